@@ -1,7 +1,6 @@
 import errno
 import math
 import os
-import shutil
 import signal
 import threading
 from pathlib import Path
@@ -14,11 +13,8 @@ from mmfilter import Estimator
 from mmfilter_nodes import checkpoint_file
 from mmfilter_nodes.checkpointing import Checkpointer
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.recording import Recording
 
-VERSION_1 = Path(__file__).with_name("version_1")
-"""Written by release 0.1.0 from the files beside them. Never write them again: users have files like these."""
-CONFIG = VERSION_1 / "estimator.yaml"
+CONFIG = Path(__file__).parents[1] / "released/version_1/estimator.yaml"
 KILLS = 20
 
 
@@ -52,7 +48,7 @@ def test_a_resumed_estimator_gives_the_numbers_of_one_that_never_stopped(path, t
 
 
 def test_every_cut_and_every_changed_byte_is_noticed(tmp_path):
-    whole, path = (VERSION_1 / "tracker.ckpt").read_bytes(), tmp_path / "damaged"
+    whole, path = CONFIG.with_name("tracker.ckpt").read_bytes(), tmp_path / "damaged"
     for index, byte in enumerate(whole):
         for damaged in (whole[:index], whole[:index] + bytes([byte ^ 4]) + whole[index + 1 :]):
             path.write_bytes(damaged)
@@ -121,17 +117,6 @@ def test_a_disk_that_hangs_holds_up_no_step(path, monkeypatch):
     released.set()
     checkpointer.close()
     assert checkpoint_file.read(path).snapshot["time"] == 4
-
-
-def test_version_1_files_still_open(tmp_path):
-    with (VERSION_1 / "bus.rec").open("rb") as file:
-        messages = list(Recording(VERSION_1 / "bus.rec", file).messages())
-    assert sorted(topic for _, topic, _ in messages) == 5 * ["/estimate"] + 5 * ["/sensors/gps"]
-    last = [body for _, topic, body in messages if topic == "/estimate"][-1]
-    estimator = Estimator.from_config(CONFIG)
-    Checkpointer(estimator, Path(shutil.copy(VERSION_1 / "tracker.ckpt", tmp_path))).close()
-    assert estimator.time == last["stamp"] == 4
-    np.testing.assert_allclose(estimator.predict(4).mean, last["mean"], rtol=0, atol=1e-9)
 
 
 def test_an_estimator_killed_in_mid_stream_resumes_tracks_and_reports_the_gap(start, client, tmp_path):

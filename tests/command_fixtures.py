@@ -1,3 +1,5 @@
+"""Fixtures that run the `mmfilter` command, and talk to its bus as an outsider would."""
+
 import csv
 import json
 import os
@@ -106,7 +108,7 @@ class Client:
 def environment():
     """With a stranger's package installed, and no bus named."""
     inherited = {name: value for name, value in os.environ.items() if name != "MMFILTER_BUS"}
-    return inherited | {"PYTHONPATH": str(Path(__file__).with_name("stranger")), "COLUMNS": "160"}
+    return inherited | {"PYTHONPATH": str(Path(__file__).parent / "nodes/stranger"), "COLUMNS": "160"}
 
 
 @pytest.fixture
@@ -201,4 +203,4 @@ def client():
 
 @pytest.fixture
 def shipped():
-    return Path(__file__).parents[2] / "launch"
+    return Path(__file__).parents[1] / "launch"

@@ -1,0 +1,3 @@
+version: 1
+runs:
+  - {name: drive, logs: [gps=drive.csv], truth: drive.csv}
