@@ -15,7 +15,7 @@ import msgpack
 import psutil
 
 from benchmarks.bus_speed import PATIENCE_MS, launched, write_launch
-from mmfilter_nodes.bus import Address, Sockets
+from mmfilter_nodes.bus.sockets import Address, Sockets
 
 FACTOR = 10
 _AXES = [f"p{number}" for number in range(25)]

@@ -25,13 +25,13 @@ import psutil
 import zmq
 
 from mmfilter import read_yaml
-from mmfilter_nodes.bus import Address, Sockets
+from mmfilter_nodes.bus.sockets import Address, Sockets
 
 ROAD = Path(__file__).parents[1] / "launch" / "road.yaml"
 IN_FLIGHT = 1000
 """For throughput: enough that a node never waits for work, and too few to overflow a queue."""
 PATIENCE_MS = 30_000
-_MMFILTER = [sys.executable, "-c", "from mmfilter_nodes.cli import main; main()"]
+_MMFILTER = [sys.executable, "-c", "from mmfilter_nodes.commands.main import main; main()"]
 
 
 @dataclass(frozen=True)

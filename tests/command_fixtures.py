@@ -14,7 +14,7 @@ import msgpack
 import pytest
 import zmq
 
-from mmfilter_nodes.offline import run_logs
+from mmfilter_nodes.offline.run import run_logs
 
 COMMAND = [str(Path(sys.executable).with_name("mmfilter"))]
 PATIENCE_MS = 200_000  # a first compilation on a busy machine fits in this

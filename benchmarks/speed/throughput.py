@@ -13,8 +13,8 @@ from benchmarks.scenarios import DOF, NOISE_VARIANCE, ROAD_EDGES, Array, System,
 from benchmarks.speed import peers
 from benchmarks.speed.timing import Figure, interleaved, speedup
 from mmfilter import Estimator
-from mmfilter.ipopt.bridge import IpoptSolver
-from mmfilter.ipopt.subproblem import Subproblem
+from mmfilter.solvers.ipopt.cyipopt_link import IpoptSolver
+from mmfilter.solvers.ipopt.subproblem import Subproblem
 
 SCALE = (NOISE_VARIANCE / DOF) ** 0.5
 ROAD = {"road": {"type": "annulus", "states": ["s0", "s1"], "inner": ROAD_EDGES[0], "outer": ROAD_EDGES[1]}}

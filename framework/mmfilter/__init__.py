@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mmfilter.arrays import Array, covariance_matrix, one_each
-    from mmfilter.compiling import compiled
-    from mmfilter.conditions import Condition, Distance, Expression, Linear, Quadratic, Smooth
-    from mmfilter.config import EstimatorConfig
+    from mmfilter.backend.compiled import compiled
+    from mmfilter.config.estimator_config import EstimatorConfig
+    from mmfilter.config.yaml_file import read_yaml
     from mmfilter.errors import ConfigError, MeasurementError, MMFilterError, PluginError, unknown_name
     from mmfilter.estimator import Estimator
     from mmfilter.fitting.search import Fit, fit
-    from mmfilter.forms import (
+    from mmfilter.plugin.conditions import Condition, Distance, Expression, Linear, Quadratic, Smooth
+    from mmfilter.plugin.forms import (
         Curvature,
         Dynamics,
         LinearDynamics,
@@ -20,12 +21,11 @@ if TYPE_CHECKING:
         NoiseLaw,
         Observation,
     )
-    from mmfilter.hookspecs import hookimpl
-    from mmfilter.interfaces import Constraint, Model, NodeType, Noise, Plugin, Sensor, Surrogate
-    from mmfilter.parameters import Matrix, Name, Names, Number, Parameters, Positives, Vector
-    from mmfilter.registry import installed_plugins
+    from mmfilter.plugin.hookspecs import hookimpl
+    from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, Sensor, Surrogate
+    from mmfilter.plugin.parameters import Matrix, Name, Names, Number, Parameters, Positives, Vector
+    from mmfilter.plugin.registry import installed_plugins
     from mmfilter.results import Estimate, Status, Track
-    from mmfilter.yaml_file import read_yaml
 
 __all__ = [
     "Array", "Condition", "ConfigError", "Constraint", "Curvature", "Distance", "Dynamics", "Estimate",
@@ -38,8 +38,9 @@ __all__ = [
 
 # Searched in this order, lightest first, so that a command pays only for the libraries that it needs.
 _MODULES = (
-    "errors", "hookspecs", "parameters", "interfaces", "registry", "yaml_file", "arrays", "compiling",
-    "conditions", "forms", "results", "config", "estimator", "fitting.search",
+    "errors", "plugin.hookspecs", "plugin.parameters", "plugin.interfaces", "plugin.registry", "config.yaml_file",
+    "arrays", "backend.compiled", "plugin.conditions", "plugin.forms", "results", "config.estimator_config",
+    "estimator", "fitting.search",
 )  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmfilter import snapshots
 from mmfilter.arrays import covariance_matrix
-from mmfilter.config import EstimatorConfig, system_of
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError
-from mmfilter.intake import Intake
-from mmfilter.readings import Reading, as_time, as_vector
+from mmfilter.filtering import snapshots
+from mmfilter.filtering.intake import Intake
+from mmfilter.filtering.readings import Reading, as_time, as_vector
+from mmfilter.filtering.timeline import Timeline
 from mmfilter.results import Estimate, Track
-from mmfilter.timeline import Timeline
 
 if TYPE_CHECKING:
-    from mmfilter.engine import Engine
+    from mmfilter.filtering.engine import Engine
 
 Values = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 
@@ -123,7 +123,7 @@ class Estimator:
 
         `sensor` may name a sensor for each row. The other arguments are those of `step`, a row each.
         """
-        from mmfilter.filtering import as_track, fill_batch
+        from mmfilter.filtering.batch import as_track, fill_batch
 
         readings = self._intake.readings(ys, times, sensor, variances, C, controls)
         return as_track(self._engine, fill_batch(self._engine, self.config, readings))
@@ -191,7 +191,7 @@ class Estimator:
 
     @functools.cached_property
     def _engine(self) -> Engine:
-        from mmfilter.engine import Engine
+        from mmfilter.filtering.engine import Engine
 
         return Engine(self.config)
 

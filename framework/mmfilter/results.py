@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mmfilter import codes
 from mmfilter.arrays import Array
-from mmfilter.records import RecordLayout
+from mmfilter.solvers import codes
+from mmfilter.solvers.record import RecordLayout
 
 
 class Status(str, enum.Enum):

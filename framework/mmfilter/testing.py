@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import EPSILON, Array, covariance_matrix, one_each
-from mmfilter.conditions import Smooth
-from mmfilter.constraint_table import read_constraints
+from mmfilter.config.constraints import read_constraints
+from mmfilter.config.system import label, read_model
 from mmfilter.errors import ConfigError, PluginError, blaming
-from mmfilter.forms import Dynamics, Observation
-from mmfilter.interfaces import Constraint, Model, Noise, Sensor, Surrogate
-from mmfilter.ipopt.region import Region
-from mmfilter.kernels.binding import call_plainly
-from mmfilter.system import label, read_model
+from mmfilter.plugin.conditions import Smooth
+from mmfilter.plugin.forms import Dynamics, Observation
+from mmfilter.plugin.interfaces import Constraint, Model, Noise, Sensor, Surrogate
+from mmfilter.solvers.ipopt.constraints import Region
+from mmfilter.solvers.native.binding import call_plainly
 
 __all__ = ["check_constraint", "check_model", "check_noise", "check_sensor", "check_surrogate"]
 

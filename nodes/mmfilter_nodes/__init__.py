@@ -7,14 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
-    from mmfilter_nodes.messages import MalformedMessage, Topic
-    from mmfilter_nodes.node import Node
+    from mmfilter_nodes.bus.messages import MalformedMessage, Topic
+    from mmfilter_nodes.runtime.context import Context
+    from mmfilter_nodes.runtime.node import Node
 
 __all__ = ["Context", "MalformedMessage", "Node", "Topic"]
 
 # Imported on first use, so that `mmfilter --help` loads neither ZeroMQ nor pydantic.
-_HOMES = {"Context": "context", "MalformedMessage": "messages", "Node": "node", "Topic": "messages"}
+_HOMES = {
+    "Context": "runtime.context",
+    "MalformedMessage": "bus.messages",
+    "Node": "runtime.node",
+    "Topic": "bus.messages",
+}
 
 if not TYPE_CHECKING:
 

@@ -16,10 +16,10 @@ from mmfilter import Estimator, read_yaml
 from mmfilter_nodes.batch import jobs
 from mmfilter_nodes.batch.grid import read_grid
 from mmfilter_nodes.batch.runs import read_runs, run_of_log
-from mmfilter_nodes.checkpointing import Checkpointer
+from mmfilter_nodes.estimation.checkpointing import Checkpointer
+from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.launching.launch_file import load
 from mmfilter_nodes.logs.recording import Recording
-from mmfilter_nodes.settings import load_config
 
 VERSION_1 = Path(__file__).with_name("version_1")
 SNAPSHOTS = json.loads((VERSION_1 / "snapshots.json").read_text())

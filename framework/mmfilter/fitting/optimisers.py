@@ -10,7 +10,7 @@ from scipy import optimize
 
 from mmfilter.arrays import Array
 from mmfilter.errors import MMFilterError
-from mmfilter.fitting.knobs import Knobs
+from mmfilter.fitting.tunable import Knobs
 
 _HOPELESS = 1e100
 _RESTARTS, _NO_GAIN = 4, 1e-3

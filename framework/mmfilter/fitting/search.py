@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import Array
-from mmfilter.config import EstimatorConfig, system_of
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, unknown_name
-from mmfilter.fitting import measures, optimisers
-from mmfilter.fitting.knobs import Knobs
-from mmfilter.intake import Intake
-from mmfilter.readings import Readings, as_table
+from mmfilter.filtering.intake import Intake
+from mmfilter.filtering.readings import Readings, as_table
+from mmfilter.fitting import costs as measures
+from mmfilter.fitting import optimisers
+from mmfilter.fitting.tunable import Knobs
 
 if TYPE_CHECKING:
     from mmfilter.estimator import Estimator, Values

@@ -7,16 +7,16 @@ import logging
 
 import numpy as np
 
-from mmfilter import codes
 from mmfilter.arrays import Array
-from mmfilter.config import EstimatorConfig, system_of
-from mmfilter.engine import Engine
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError
-from mmfilter.filtering import as_track, fill_batch, new_batch
-from mmfilter.kernels.layout import Batch
-from mmfilter.readings import Readings
+from mmfilter.filtering.batch import as_track, fill_batch, new_batch
+from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.readings import Readings
 from mmfilter.results import Track
 from mmfilter.smoothing.trajectory import Trajectory
+from mmfilter.solvers import codes
+from mmfilter.solvers.native.workspace import Batch
 
 logger = logging.getLogger("mmfilter")
 

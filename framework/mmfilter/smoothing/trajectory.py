@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from mmfilter import codes
 from mmfilter.arrays import Array, lower_root, wrapped
-from mmfilter.config import EstimatorConfig, system_of
-from mmfilter.engine import Engine
-from mmfilter.kernels.layout import Batch, Chain
-from mmfilter.readings import Readings
-from mmfilter.smoothing.pulls import Pulls
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
+from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.readings import Readings
+from mmfilter.smoothing.admm import Pulls
+from mmfilter.solvers import codes
+from mmfilter.solvers.native.workspace import Batch, Chain
 
 SETTLED = 1e-4
 UNSETTLED = 1e-2

@@ -17,8 +17,8 @@ from importlib.metadata import version
 from mmfilter import MMFilterError, Status
 from mmfilter_nodes.batch.jobs import Job, Outcome, Scores, write_whole
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.scoring import Rmse, Truth, position_states
-from mmfilter_nodes.settings import load_config
+from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.evaluation.scoring import Rmse, Truth, position_states
 
 _SOUND = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
 # Standard output and the loggers belong to the whole process, and a Dask worker may have several threads.
@@ -82,7 +82,7 @@ def _why_not_here(job: Job) -> str | None:
 
 
 def _run_and_score(job: Job, messages: _Messages) -> Scores:
-    from mmfilter_nodes.offline import run_logs
+    from mmfilter_nodes.offline.run import run_logs
 
     config = load_config(job.estimator_file)
     # Read first, so that a bad truth costs no run.

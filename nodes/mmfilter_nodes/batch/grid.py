@@ -16,7 +16,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
 from mmfilter import ConfigError, read_yaml, unknown_name
-from mmfilter_nodes.settings import load_config
+from mmfilter_nodes.estimation.estimator_file import load_config
 
 MAX_COMBINATIONS = 10_000
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mmfilter_nodes.batch.grid import value_text
 from mmfilter_nodes.batch.jobs import Job, Outcome, write_whole
-from mmfilter_nodes.scoring import aligned
+from mmfilter_nodes.evaluation.scoring import aligned
 
 Cell = str | int | float
 _COUNTS = ("estimates", "doubtful", "warnings")

@@ -12,17 +12,25 @@ from pydantic import Field
 
 import mmfilter
 from mmfilter import ConfigError, Number
-from mmfilter_nodes.checkpointing import Checkpointer
-from mmfilter_nodes.fixed_rate import FixedRate
-from mmfilter_nodes.latency import Latency
-from mmfilter_nodes.messages import ESTIMATE_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, Body, Measurement, Topic, input_topics
-from mmfilter_nodes.node import Node
-from mmfilter_nodes.requests import answer
-from mmfilter_nodes.settings import load_config
-from mmfilter_nodes.tracking import Tracker
+from mmfilter_nodes.bus.messages import (
+    ESTIMATE_TOPIC,
+    REPLY_TOPIC,
+    REQUEST_TOPIC,
+    Body,
+    Measurement,
+    Topic,
+    input_topics,
+)
+from mmfilter_nodes.estimation.checkpointing import Checkpointer
+from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.estimation.fixed_rate import FixedRate
+from mmfilter_nodes.estimation.latency import Latency
+from mmfilter_nodes.estimation.requests import answer
+from mmfilter_nodes.estimation.tracking import Tracker
+from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
+    from mmfilter_nodes.runtime.context import Context
 
 TIMEOUT_CHECK_SECONDS = 0.02
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from mmfilter import Number
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
+    from mmfilter_nodes.runtime.context import Context
 
 Rate = Annotated[
     Number,

@@ -12,16 +12,16 @@ from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field
 
 from mmfilter import ConfigError, Name, unknown_name
 from mmfilter_nodes.builtin.pacing import Pacer, Rate
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body, Topic, input_topics
+from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.logs.bags import is_bag
 from mmfilter_nodes.logs.feeds import Feed, LogSet, open_logs
 from mmfilter_nodes.logs.recording import Recording, is_recording
-from mmfilter_nodes.logs.tables import open_log
-from mmfilter_nodes.messages import DIAGNOSTICS_TOPIC, Body, Topic, input_topics
-from mmfilter_nodes.node import Node
-from mmfilter_nodes.settings import load_config
+from mmfilter_nodes.logs.tables.table import open_log
+from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
+    from mmfilter_nodes.runtime.context import Context
 
 _Messages = Iterator[tuple[float, str, Body]]
 

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING
 from pydantic import Field
 
 from mmfilter import ConfigError
+from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Topic
 from mmfilter_nodes.logs.estimate_table import EstimateTable
 from mmfilter_nodes.logs.outputs import writing
 from mmfilter_nodes.logs.recording import RecordingWriter
-from mmfilter_nodes.messages import ESTIMATE_TOPIC, Topic
-from mmfilter_nodes.node import Node
+from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
+    from mmfilter_nodes.runtime.context import Context
 
 
 class Recorder(Node):

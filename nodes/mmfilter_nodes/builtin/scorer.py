@@ -10,12 +10,12 @@ from pydantic import Field
 
 import mmfilter
 from mmfilter import ConfigError, Names, unknown_name
-from mmfilter_nodes.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
-from mmfilter_nodes.node import Node
-from mmfilter_nodes.scoring import Rmse, Series, aligned, direct_channels, position_states
+from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
+from mmfilter_nodes.evaluation.scoring import Rmse, Series, aligned, direct_channels, position_states
+from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
+    from mmfilter_nodes.runtime.context import Context
 
 RAW = "raw measurements"
 
@@ -86,7 +86,7 @@ class Scorer(Node):
         tracks: Mapping[str, Series],
         scores: Mapping[str, Rmse],
     ) -> None:
-        from mmfilter_nodes.breaches import breaches
+        from mmfilter_nodes.evaluation.violations import breaches
 
         states = self._scored(config)
         broken = {label: breaches(config, states, track) for label, track in tracks.items()}
@@ -101,7 +101,7 @@ class Scorer(Node):
         ]
         print(f"RMSE over {', '.join(states)}" if self.states else "Position RMSE", *aligned(rows), sep="\n")
         if self.plot:
-            from mmfilter_nodes.plots import plot_states, plot_tracks
+            from mmfilter_nodes.evaluation.plots import plot_states, plot_tracks
 
             if self.states:
                 plot_states(self.plot, states, truth, tracks, scores, broken, raw=RAW)

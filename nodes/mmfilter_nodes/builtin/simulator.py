@@ -12,11 +12,11 @@ from pydantic import Field
 
 from mmfilter import Number
 from mmfilter_nodes.builtin.pacing import Pacer, Rate
-from mmfilter_nodes.messages import VERSION, Measurement, Topic
-from mmfilter_nodes.node import Node
+from mmfilter_nodes.bus.messages import VERSION, Measurement, Topic
+from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
-    from mmfilter_nodes.context import Context
+    from mmfilter_nodes.runtime.context import Context
 
 
 class Simulator(Node):

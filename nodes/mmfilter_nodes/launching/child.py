@@ -17,13 +17,13 @@ import time
 from typing import IO, Any
 
 from mmfilter import MMFilterError, NodeType, installed_plugins
-from mmfilter_nodes.bus import Address, Sockets
-from mmfilter_nodes.console import log_to_stderr
-from mmfilter_nodes.context import Context
-from mmfilter_nodes.diagnostics import Diagnostics
+from mmfilter_nodes.bus.flow import Flow, Orders, Wiring
+from mmfilter_nodes.bus.sockets import Address, Sockets
 from mmfilter_nodes.errors import Stopped
-from mmfilter_nodes.flow import Flow, Orders, Wiring
 from mmfilter_nodes.launching.reaper import GRACE_SECONDS
+from mmfilter_nodes.runtime.console import log_to_stderr
+from mmfilter_nodes.runtime.context import Context
+from mmfilter_nodes.runtime.diagnostics import Diagnostics
 
 READY_LINE = "\x00ready"
 

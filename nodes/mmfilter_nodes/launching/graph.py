@@ -6,7 +6,7 @@ import difflib
 import secrets
 from collections.abc import Sequence
 
-from mmfilter_nodes.flow import Wiring
+from mmfilter_nodes.bus.flow import Wiring
 from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.naming import SHARED_TOPICS
 

@@ -14,7 +14,7 @@ from mmfilter_nodes.launching.entries import Arg, Condition, File, Group, Includ
 from mmfilter_nodes.launching.naming import Naming, refuse_unused
 from mmfilter_nodes.launching.substitutions import Scope
 from mmfilter_nodes.logs.outputs import same_file
-from mmfilter_nodes.node import Node
+from mmfilter_nodes.runtime.node import Node
 
 MAX_ACTIONS = 10_000
 MAX_INCLUDE_DEPTH = 16

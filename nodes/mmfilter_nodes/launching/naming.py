@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pydantic import Field
 
 from mmfilter import ConfigError, Name, Parameters, unknown_name
-from mmfilter_nodes.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, valid_topic
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, valid_topic
 
 SHARED_TOPICS = (DIAGNOSTICS_TOPIC, REQUEST_TOPIC, REPLY_TOPIC)
 """Their messages name the node, so one topic serves every namespace."""

@@ -14,8 +14,8 @@ import time
 from collections.abc import Callable
 from typing import IO, Any, cast
 
-from mmfilter_nodes.bus import Address
-from mmfilter_nodes.flow import Wiring
+from mmfilter_nodes.bus.flow import Wiring
+from mmfilter_nodes.bus.sockets import Address
 from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.reaper import Reaper
 

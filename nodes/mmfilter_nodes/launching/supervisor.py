@@ -17,8 +17,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from mmfilter_nodes.bus import Address
-from mmfilter_nodes.bus_process import serve_or_join
+from mmfilter_nodes.bus.sockets import Address
+from mmfilter_nodes.launching.bus_process import serve_or_join
 from mmfilter_nodes.launching.child import READY_LINE
 from mmfilter_nodes.launching.graph import wire
 from mmfilter_nodes.launching.launch_file import PlannedNode

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.readings import Entry
+from mmfilter_nodes.logs.entries import Entry
 from mmfilter_nodes.logs.recording import is_recording
-from mmfilter_nodes.logs.tables import open_log
+from mmfilter_nodes.logs.tables.table import open_log
 from mmfilter_nodes.ros.names import RANGE, absolute
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from mmfilter_nodes.bus.messages import Body, MalformedMessage
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.bags import require_rosbags, typestore
 from mmfilter_nodes.logs.outputs import writing
-from mmfilter_nodes.messages import Body, MalformedMessage
 from mmfilter_nodes.ros.names import ODOMETRY, ODOMETRY_TOPIC, TRANSFORMS
 from mmfilter_nodes.ros.odometry import MessageMaker, MotionReader, nanoseconds
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import IO
 
-from mmfilter_nodes.messages import Body, MalformedMessage, read_state
+from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
 
 _EXPLANATION = ("status", "sensor", "solver", "iterations", "min_weight", "active", "violated")
 

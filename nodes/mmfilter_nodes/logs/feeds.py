@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from mmfilter import unknown_name
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.bags import BagReadings, is_bag, open_bag
-from mmfilter_nodes.logs.layouts import Layout, channel_columns, find_layout, require_layout
+from mmfilter_nodes.logs.entries import Entry, Readings, RecordedReadings, TableReadings
 from mmfilter_nodes.logs.merging import merge
 from mmfilter_nodes.logs.outputs import same_file
-from mmfilter_nodes.logs.readings import Entry, Readings, RecordedReadings, TableReadings
 from mmfilter_nodes.logs.recording import Recording, is_recording
-from mmfilter_nodes.logs.tables import Table, open_log
+from mmfilter_nodes.logs.tables.layouts import Layout, channel_columns, find_layout, require_layout
+from mmfilter_nodes.logs.tables.table import Table, open_log
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig

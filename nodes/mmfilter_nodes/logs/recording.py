@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import msgpack
 
+from mmfilter_nodes.bus.messages import MAX_BYTES, Body
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.messages import MAX_BYTES, Body
 
 VERSION = 1
 _MAGIC = msgpack.packb("mmfilter recording")

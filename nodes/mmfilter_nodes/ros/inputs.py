@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from mmfilter import ConfigError, Name, Parameters, Vector, unknown_name
-from mmfilter_nodes.messages import Measurement
+from mmfilter_nodes.bus.messages import Measurement
 from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
 from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import RANGE, ros_topic

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmfilter import Array
-from mmfilter_nodes.messages import Body, MalformedMessage, read_state
+from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
 from mmfilter_nodes.ros.geometry import angle_axes, cross_matrix, quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import BODY_FRAME, ODOMETRY, TRANSFORMS, WORLD_FRAME
 

@@ -1,0 +1,126 @@
+"""The loops that all the linear algebra rests on, with their vector widths spelt out.
+
+Left to itself LLVM tunes them for long arrays. Ours have 2 to 50 numbers, where its overlap checks
+and scalar remainders cost more than the arithmetic. Here they go by eights, then a four, then singly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mmfilter.backend.jit import INTERPRETED
+from mmfilter.backend.structs import Vector
+
+_WIDTHS = (8, 4, 2, 1)
+_POINTER = types.CPointer(types.float64)
+_INDEX, _LANE = ir.IntType(64), ir.IntType(32)
+_FUSED = ("contract",)
+
+
+def _in_lanes(builder: Any, size: Any, body: Callable[[int, Any], None], leave: Callable[[int], None]) -> None:
+    """Emits body(width, start) for each piece of range(size), and leave(width) on going to a narrower width."""
+    with builder.if_then(builder.icmp_unsigned(">", size, _INDEX(3))):
+        with cgutils.for_range(builder, builder.lshr(size, _INDEX(3))) as loop:
+            body(8, builder.shl(loop.index, _INDEX(3)))
+        leave(8)
+        _if_piece(builder, size, 4, body)
+        leave(4)
+        leave(2)
+    _if_piece(builder, size, 2, body)
+    _if_piece(builder, size, 1, body)
+
+
+def _if_piece(builder: Any, size: Any, width: int, body: Callable[[int, Any], None]) -> None:
+    with builder.if_then(builder.icmp_unsigned("!=", builder.and_(size, _INDEX(width)), _INDEX(0))):
+        start = builder.and_(size, _INDEX(-2 * width))
+        if width > 2:
+            body(width, start)
+        else:  # singly: these were often just stored singly, and a wider load would have to wait
+            for offset in range(width):
+                body(1, builder.add(start, _INDEX(offset)))
+
+
+def _piece(builder: Any, pointer: Any, start: Any, width: int) -> Any:
+    return builder.bitcast(builder.gep(pointer, [start]), ir.VectorType(ir.DoubleType(), width).as_pointer())
+
+
+def _lanes(builder: Any, vector: Any, chosen: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, len(chosen)), chosen))
+
+
+def _emit_dot(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    a, b, size = args
+    kinds = {width: ir.VectorType(ir.DoubleType(), width) for width in _WIDTHS}
+    sums = {width: cgutils.alloca_once_value(builder, ir.Constant(kind, -0.0)) for width, kind in kinds.items()}
+
+    def fold(width: int) -> None:
+        wide, half = builder.load(sums[width]), width // 2
+        low, high = (_lanes(builder, wide, list(range(first, first + half))) for first in (0, half))
+        builder.store(builder.fadd(low, high), sums[half])
+
+    def accumulate(width: int, start: Any) -> None:
+        left, right = (builder.load(_piece(builder, each, start, width), align=8) for each in (a, b))
+        product = builder.fmul(left, right, flags=_FUSED)
+        builder.store(builder.fadd(builder.load(sums[width]), product, flags=_FUSED), sums[width])
+
+    _in_lanes(builder, size, accumulate, fold)
+    return builder.extract_element(builder.load(sums[1]), _LANE(0))
+
+
+def _emit_add_combination(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    target, factors, sources, size = args
+    single = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
+    singles = [builder.insert_element(single, factor, _LANE(0)) for factor in cgutils.unpack_tuple(builder, factors)]
+
+    def update(width: int, start: Any) -> None:
+        place = _piece(builder, target, start, width)
+        total = builder.load(place, align=8)
+        for factor, source in zip(singles, cgutils.unpack_tuple(builder, sources), strict=True):
+            added = builder.load(_piece(builder, source, start, width), align=8)
+            product = builder.fmul(_lanes(builder, factor, [0] * width), added, flags=_FUSED)
+            total = builder.fadd(total, product, flags=_FUSED)
+        builder.store(total, place, align=8)
+
+    _in_lanes(builder, size, update, lambda width: None)
+    return context.get_dummy_value()
+
+
+def _emit_add_scaled(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    factors, sources = (cgutils.pack_array(builder, [each]) for each in args[1:3])
+    return _emit_add_combination(context, builder, signature, (args[0], factors, sources, args[3]))
+
+
+if TYPE_CHECKING or INTERPRETED:
+
+    def dot(a: Vector, b: Vector, size: int) -> float:
+        return sum((a[i] * b[i] for i in range(size)), np.float64(0.0))
+
+    def add_scaled(target: Vector, factor: float, source: Vector, size: int) -> None:
+        for i in range(size):
+            target[i] += factor * source[i]
+
+    def add_combination(target: Vector, factors: tuple[float, ...], sources: tuple[Vector, ...], size: int) -> None:
+        """Several `add_scaled` in one pass over the target."""
+        for factor, source in zip(factors, sources, strict=True):
+            add_scaled(target, factor, source, size)
+
+else:
+
+    @intrinsic
+    def dot(_, a, b, size):
+        return types.float64(_POINTER, _POINTER, types.int64), _emit_dot
+
+    @intrinsic
+    def add_scaled(_, target, factor, source, size):
+        return types.none(_POINTER, types.float64, _POINTER, types.int64), _emit_add_scaled
+
+    @intrinsic
+    def add_combination(_, target, factors, sources, size):
+        return types.none(_POINTER, factors, sources, types.int64), _emit_add_combination

@@ -1,0 +1,227 @@
+"""An estimator's settings, checked as a whole."""
+
+from __future__ import annotations
+
+import functools
+import os
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from mmfilter.arrays import Array, covariance_matrix, positions
+from mmfilter.config.constraints import ConstraintTable, read_constraints
+from mmfilter.config.contradictions import refuse_contradictions
+from mmfilter.config.system import Channels, Motion, label, read_model, read_sensor
+from mmfilter.config.yaml_file import read_yaml
+from mmfilter.errors import ConfigError, blaming, unknown_name
+from mmfilter.plugin.forms import Curvature
+from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Sensor, Surrogate
+from mmfilter.plugin.parameters import Matrix, Number, Parameters, Vector
+from mmfilter.plugin.registry import installed_plugins
+
+_KINDS: dict[str, Any] = {
+    "model": Model,
+    "surrogate": Surrogate,
+    "sensors": Sensor,
+    "constraints": Constraint,
+}
+_DEFAULT_VARIANCE = 100.0
+_DEFAULT_ANGLE_VARIANCE = 1.0
+
+
+class _Listed(Parameters):
+    mean: Vector
+
+
+class _Named(Parameters):
+    mean: dict[str, Number]
+
+
+class Initial(Parameters):
+    """The prior at the first measurement."""
+
+    mean: Any = Field(
+        default=None,
+        description="A list, or numbers by state name. States left out come from the first measurements, or are 0.",
+    )
+    covariance: Matrix | None = Field(
+        default=None, description="A number, a diagonal or a matrix. By default 100, and 1 for an angle."
+    )
+
+    @field_validator("mean")
+    @classmethod
+    def _listed_or_named(cls, mean: Any) -> Any:
+        try:
+            return mean if mean is None else (_Named if isinstance(mean, Mapping) else _Listed)(mean=mean).mean
+        except ConfigError as error:
+            raise ConfigError(error.problem, error.key[1:]) from None
+
+
+class Recovery(Parameters):
+    """When to follow a sensor that keeps disagreeing."""
+
+    enabled: bool = True
+    patience: int = Field(default=40, ge=2, le=10**9, description="How many steady outliers in a row to sit out.")
+
+
+@dataclass(frozen=True)
+class System:
+    """What the settings amount to."""
+
+    motion: Motion
+    sensors: list[Channels]
+    constraints: ConstraintTable
+    curvature: Curvature
+    surrogate_label: str
+    mean: Array
+    covariance: Array
+    unknown: NDArray[np.bool_]
+    """The states whose first value is to come from measurements."""
+
+
+class EstimatorConfig(Parameters):
+    """The contents of an estimator file. Making one checks everything, and compiles nothing."""
+
+    version: Literal[1] = Field(default=1, description="The version of the file's format.")
+    model: Model = Field(description="How the state moves, such as {type: constant_velocity, axes: [x, y]}.")
+    initial: Initial = Field(default_factory=Initial)
+    sensors: Mapping[str, Sensor] = Field(min_length=1, description="At least one sensor, by name.")
+    constraints: Mapping[str, Constraint] = Field(default_factory=dict)
+    surrogate: Surrogate = Field(default="log", validate_default=True)
+    covariance: Literal["moments", "adaptive"] = "moments"
+    solver: Literal["auto", "native", "ipopt"] = "auto"
+    tolerance: Number = Field(default=1e-6, ge=1e-12, le=0.1, description="In posterior deviations.")
+    max_iterations: int = Field(default=500, ge=1, le=30_000)
+    history: Number = Field(default=10.0, ge=0, description="Seconds by which a measurement may be late.")
+    max_gap: Number | None = Field(
+        default=None, gt=0, description="A stamp farther ahead waits to be confirmed. By default it follows the rate."
+    )
+    recovery: Recovery = Field(default_factory=Recovery)
+
+    @classmethod
+    def load(
+        cls, source: str | os.PathLike[str] | Mapping[str, Any] | EstimatorConfig, **overrides: Any
+    ) -> EstimatorConfig:
+        """Reads a file or a mapping. `overrides` replace whole top-level keys."""
+        if isinstance(source, EstimatorConfig):
+            return cls.from_mapping({**dict(source), **overrides}) if overrides else source
+        file = source if isinstance(source, (str, os.PathLike)) else None
+        settings = source if file is None else read_yaml(file)
+        try:
+            return cls.from_mapping({**settings, **overrides} if isinstance(settings, Mapping) else settings)
+        except ConfigError as error:
+            raise error.under(file=file) from None
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The settings that were given, as plain data that `load` takes back."""
+        return dict(_as_plain_data(self))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._system.motion.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self._system.motion.controls
+
+    @property
+    def angles(self) -> tuple[str, ...]:
+        """The states that wrap."""
+        return tuple(self.states[i] for i in self._system.motion.angles)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the model makes one transition a step, and so needs no stamps."""
+        return self._system.motion.stepwise
+
+    def channels(self, sensor: str) -> tuple[str, ...]:
+        """The names of a sensor's channels, in the order of its values."""
+        if sensor not in self.sensors:
+            raise ConfigError(unknown_name("sensor", sensor, self.sensors))
+        return self._system.sensors[list(self.sensors).index(sensor)].names
+
+    def __iter__(self) -> Any:
+        return ((name, getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set)
+
+    @field_validator("model", "surrogate", mode="before")
+    @classmethod
+    def _build_one(cls, settings: object, info: ValidationInfo) -> object:
+        return installed_plugins().build(_KINDS[str(info.field_name)], settings)
+
+    @field_validator("sensors", "constraints", mode="before")
+    @classmethod
+    def _build_named(cls, named: object, info: ValidationInfo) -> object:
+        kind = _KINDS[str(info.field_name)]
+        if named is None:
+            return {}
+        if not isinstance(named, Mapping) or isinstance(named.get("type"), str):
+            raise ConfigError(f"expected each {kind.kind} under a name of its own, got {reprlib.repr(named)}")
+        built = {}
+        for name, settings in named.items():
+            with blaming(f"{kind.kind} {name!r}", str(name)):
+                built[str(name)] = installed_plugins().build(kind, settings)
+        return built
+
+    @field_validator("recovery", mode="before")
+    @classmethod
+    def _on_or_off(cls, settings: object) -> object:
+        return {"enabled": settings} if isinstance(settings, (bool, str)) else settings
+
+    @model_validator(mode="after")
+    def _check_as_a_whole(self) -> EstimatorConfig:
+        table = self._system.constraints
+        if self.solver == "native" and table.open_conditions:
+            needy = table.open_conditions[0].label
+            raise ConfigError(f"native takes arrays only, and {needy} gives code; use auto or ipopt", ["solver"])
+        refuse_contradictions(table, self._system.mean)
+        return self
+
+    @functools.cached_property
+    def _system(self) -> System:
+        motion = read_model(self.model)
+        sensors = [read_sensor(name, sensor, motion) for name, sensor in self.sensors.items()]
+        table = read_constraints(self.constraints, motion.states)
+        with blaming(label(self.surrogate), "surrogate"):
+            curvature = self.surrogate.curvature()
+        with blaming("initial", "initial"):
+            return System(motion, sensors, table, curvature, label(self.surrogate), *_prior(self.initial, motion))
+
+
+def system_of(config: EstimatorConfig) -> System:
+    return config._system
+
+
+def _prior(initial: Initial, motion: Motion) -> tuple[Array, Array, NDArray[np.bool_]]:
+    size = len(motion.states)
+    mean, unknown = np.zeros(size), np.ones(size, dtype=np.bool_)
+    if isinstance(initial.mean, Mapping):
+        given = positions(list(initial.mean), motion.states, "mean")
+        mean[given], unknown[given] = list(initial.mean.values()), False
+    elif initial.mean is not None:
+        if len(initial.mean) != size:
+            expected = f"{size} values, for {', '.join(motion.states)}"
+            raise ConfigError(f"expected {expected}; got {len(initial.mean)}", ["mean"])
+        mean[:], unknown[:] = initial.mean, False
+    default = np.full(size, _DEFAULT_VARIANCE)
+    default[motion.angles] = _DEFAULT_ANGLE_VARIANCE
+    covariance = default if initial.covariance is None else initial.covariance
+    return mean, covariance_matrix(covariance, size, "covariance"), unknown
+
+
+def _as_plain_data(value: Any) -> Any:
+    if isinstance(value, Parameters):
+        fields = type(value).model_fields.items()
+        given = {info.alias or name: getattr(value, name) for name, info in fields if name in value.model_fields_set}
+        if isinstance(value, Plugin):
+            given = {"type": installed_plugins().name_of(type(value)), **given}
+        return _as_plain_data(given)
+    if isinstance(value, Mapping):
+        return {key: _as_plain_data(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_as_plain_data(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

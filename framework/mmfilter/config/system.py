@@ -1,0 +1,137 @@
+"""What the model and the sensors state, checked and laid out over the model's states."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmfilter.arrays import Array, covariance_matrix, finite_array, one_each, positions
+from mmfilter.errors import ConfigError, blaming
+from mmfilter.plugin.forms import Dynamics, LinearDynamics, LinearObservation, NoiseLaw, Observation
+from mmfilter.plugin.interfaces import Model, Plugin, Sensor
+
+MAX_STATES = 500
+MAX_CHANNELS = 500
+"""Memory grows with the square of these and time with the cube, so more is taken for a mistake."""
+
+
+def label(plugin: Plugin, name: str | None = None) -> str:
+    """How messages speak of a plugin."""
+    kind = type(plugin)
+    return f"{plugin.kind}{f' {name!r}' if name else ''} ({kind.__module__}.{kind.__qualname__})"
+
+
+@dataclass(frozen=True)
+class Motion:
+    label: str
+    form: LinearDynamics | Dynamics
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    angles: list[int]
+    stepwise: bool
+    terms: tuple[Array, Array, Array] | None
+    """For a linear model, the stacks of A, B and Q, all of one height."""
+
+
+@dataclass(frozen=True)
+class Channels:
+    """One sensor."""
+
+    name: str
+    label: str
+    form: LinearObservation | Observation
+    names: tuple[str, ...]
+    states: list[int]
+    matrix: Array | None
+    """For a linear sensor, C over all the states."""
+    angles: list[int]
+    noise_label: str
+    law: NoiseLaw
+    scales: Array
+    shapes: Array
+    peaks: Array
+
+
+def read_model(model: Model) -> Motion:
+    with blaming(label(model), "model"):
+        form = model.dynamics()
+        states, controls = _names(form.states, "states", MAX_STATES), tuple(form.controls)
+        angles = positions(form.angles, states, "angles")
+        if isinstance(form, Dynamics):
+            return Motion(label(model), form, states, controls, angles, False, None)
+        stepwise = np.ndim(form.A) < 3
+        return Motion(label(model), form, states, controls, angles, stepwise, _linear_terms(form, stepwise))
+
+
+def _linear_terms(form: LinearDynamics, stepwise: bool) -> tuple[Array, Array, Array]:
+    n, c = len(form.states), len(form.controls)
+    gain = np.zeros((n, c)) if form.B is None and not c else form.B
+    if gain is None:
+        raise ConfigError("this key is required where there are controls", ["B"])
+    noise = covariance_matrix(form.Q, n, "Q") if stepwise else form.Q
+    stacks = [_stack(form.A, "A", (n, n)), _stack(gain, "B", (n, c)), _stack(noise, "Q", (n, n))]
+    height = max(map(len, stacks))
+    transition, gains, noises = (np.pad(stack, ((0, height - len(stack)), (0, 0), (0, 0))) for stack in stacks)
+    return transition, gains, noises
+
+
+def _stack(values: ArrayLike, key: str, shape: tuple[int, int]) -> Array:
+    array = finite_array(values, key)
+    return np.array([finite_array(term, key, shape) for term in (array if array.ndim == 3 else [array])])
+
+
+def read_sensor(name: str, sensor: Sensor, motion: Motion) -> Channels:
+    with blaming(label(sensor, name), "sensors", name):
+        form = sensor.observation(motion.states)
+        names = _names(form.channels, "channels", MAX_CHANNELS)
+        states = positions(form.states, motion.states, "states")
+        if sensor.columns is not None and len(sensor.columns) != len(names):
+            raise ConfigError(f"expected one for each channel ({len(names)}), got {len(sensor.columns)}", ["columns"])
+        matrix = None
+        if isinstance(form, LinearObservation):
+            matrix = np.zeros((len(names), len(motion.states)))
+            matrix[:, states] = finite_array(form.C, "C", (len(names), len(states)))
+            alone = np.count_nonzero(matrix, axis=1) == 1
+            angles = np.flatnonzero(alone & (np.abs(matrix[:, motion.angles]) == 1).any(axis=1)).tolist()
+        else:
+            angles = positions(form.angles, names, "angles", "channel")
+    noise_label = label(sensor.noise, name)
+    with blaming(noise_label, "sensors", name, "noise"):
+        law = sensor.noise.law()
+        group = form.group if isinstance(form, Observation) else 1
+        scales, shapes = (
+            one_each(np.resize(given, len(names)) if np.size(given) == group else given, len(names), key, "channel")
+            for given, key in ((law.scale, "scale"), (law.shape, law.shape_key))
+        )
+        peaks = np.array([law.weight(0.0, shape) for shape in shapes.tolist()], dtype=np.float64)
+        if not ((scales >= 1e-100) & (scales <= 1e100)).all():
+            raise ConfigError(f"expected numbers from 1e-100 to 1e100, got {scales.tolist()}", ["scale"])
+        if not ((peaks > 0) & np.isfinite(peaks)).all():
+            raise ConfigError(f"the law's weight at zero must be finite and positive, but is {peaks.tolist()}")
+        if law.correlation is not None:
+            finite_array(law.correlation, "covariance", (len(names), len(names)))
+    return Channels(
+        name,
+        label(sensor, name),
+        form,
+        names,
+        states,
+        matrix,
+        angles,
+        noise_label,
+        law,
+        scales,
+        shapes,
+        peaks,
+    )
+
+
+def _names(names: Sequence[str], key: str, limit: int) -> tuple[str, ...]:
+    if not 0 < len(names) <= limit:
+        raise ConfigError(f"expected from 1 to the limit of {limit} {key}, got {len(names)}")
+    if len(set(names)) < len(names):
+        raise ConfigError(f"{max(names, key=list(names).count)!r} occurs twice among the {key}")
+    return tuple(names)

@@ -1,0 +1,1 @@
+"""From a reading to an estimate: checking, time ordering, the first state, health and snapshots."""

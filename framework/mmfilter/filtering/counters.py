@@ -1,0 +1,105 @@
+"""Counts what happens to measurements, and warns of it without flooding the log."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmfilter.arrays import Array
+from mmfilter.filtering.readings import Reading
+from mmfilter.results import Estimate
+from mmfilter.solvers import codes
+
+if TYPE_CHECKING:
+    from mmfilter.filtering.engine import Engine
+    from mmfilter.solvers.native.workspace import Batch
+
+logger = logging.getLogger("mmfilter")
+
+COUNTERS = (
+    "fused", "late", "too_late", "wild_stamps", "resets", "not_finite", "odd_variances", "recoveries",
+    "ipopt_steps", "not_converged", "infeasible",
+)  # fmt: skip
+_NOT_FINITE = "values that are not finite are set aside"
+_ODD_VARIANCE = "a variance is zero, negative or not a number; the configured scale is used in its place"
+
+
+class Tally:
+    quiet = False
+
+    def __init__(self, engine: Engine) -> None:
+        self.counts = dict.fromkeys(COUNTERS, 0)
+        self._layout, self._notable = engine.layout, engine.header.cell("notable")
+        self._occurrences: dict[tuple[str, int], int] = {}
+
+    def count_step(self, reading: Reading, record: Array) -> None:
+        """Counts the step that the engine has just made."""
+        self.counts["fused"] += 1
+        if self._notable[0]:
+            self._count_events(reading, record)
+
+    def count_late(self, reading: Reading, record: Array, late: bool) -> None:
+        self.counts["fused"] += 1
+        self.counts["late"] += late
+        self._count_events(reading, record)
+
+    def count_suspect(self, status: int, change: int) -> None:
+        self.counts["wild_stamps" if status == codes.HELD else "too_late"] += change
+
+    def count_clock_change(self, before: float, after: float, reset: bool) -> None:
+        self.counts["resets" if reset else "wild_stamps"] += 1
+        consequence = "the estimator was reset" if reset else "the jump ahead was false, and is undone"
+        logger.warning("Time went back from %s to %s and stayed there: %s.", before, after, consequence)
+
+    def report_dismissed(self, suspects: Sequence[Reading], time: float) -> None:
+        first = suspects[0]
+        why = "is far ahead of" if first.time > time else "is older than the history kept at"
+        self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(suspects)} measurement(s)")
+
+    def _count_events(self, reading: Reading, record: Array) -> None:
+        status, solver, not_finite, odd_variances, recovered = (
+            self._layout.integer(record, name)
+            for name in ("status", "solver", "not_finite", "odd_variances", "recovered")
+        )
+        self.counts["ipopt_steps"] += solver == codes.IPOPT
+        if not_finite:
+            self.counts["not_finite"] += not_finite
+            self._warn("not_finite", reading, _NOT_FINITE, once=True)
+        if odd_variances:
+            self.counts["odd_variances"] += odd_variances
+            self._warn("odd_variances", reading, _ODD_VARIANCE, once=True)
+        if recovered:
+            self.counts["recoveries"] += 1
+            self._warn("recoveries", reading, "it kept disagreeing, so the estimator recovered by following it")
+        if status == codes.INFEASIBLE:
+            self.counts["infeasible"] += 1
+            names = ", ".join(Estimate(record, self._layout).violated)
+            self._warn("infeasible", reading, f"found no state that satisfies {names}")
+        elif status in (codes.MAX_ITERATIONS, codes.SOLVER_FAILED):
+            self.counts["not_converged"] += 1
+            self._warn("not_converged", reading, "the estimate did not converge")
+
+    def _warn(self, kind: str, reading: Reading, words: str, once: bool = False) -> None:
+        """Speaks at the first occurrence for a sensor, and then at the 10th, the 100th and so on."""
+        count = self._occurrences[kind, reading.sensor] = self._occurrences.get((kind, reading.sensor), 0) + 1
+        if not self.quiet and (count == 1 or (not once and str(count).rstrip("0") == "1")):
+            suffix = f" ({count} times so far)" if count > 1 else ""
+            logger.warning("Sensor %r at %s: %s%s.", self._layout.sensors[reading.sensor], reading.time, words, suffix)
+
+
+def warn_of_batch(batch: Batch) -> None:
+    """One warning for each kind of trouble in a compiled run."""
+    column = batch.codes[:, codes.STATUS_COLUMN]
+    statuses = np.bincount(column[column > codes.PREDICTED], minlength=codes.TOO_LATE + 1)
+    for count, words in (
+        (batch.not_finite, _NOT_FINITE),
+        (batch.odd_variances, _ODD_VARIANCE),
+        (statuses[codes.RECOVERED], "the estimator recovered by following a sensor that kept disagreeing"),
+        (statuses[codes.MAX_ITERATIONS] + statuses[codes.SOLVER_FAILED], "an estimate did not converge"),
+        (statuses[codes.INFEASIBLE], "found no state that satisfies the constraints"),
+    ):
+        if count:
+            logger.warning("%d time(s) in %d rows: %s.", count, batch.length, words)

@@ -1,0 +1,127 @@
+"""The arguments of `step` and `filter`, checked against a configuration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mmfilter.arrays import Array
+from mmfilter.config.estimator_config import System
+from mmfilter.errors import MeasurementError, unknown_name
+from mmfilter.filtering.readings import Reading, Readings, as_matrices, as_table, as_time, as_vector
+
+_FLOAT = np.dtype(np.float64)
+
+
+class Intake:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._sensors = system.sensors
+        self._indices: dict[str | None, int] = {sensor.name: i for i, sensor in enumerate(system.sensors)}
+        if len(system.sensors) == 1:
+            self._indices[None] = 0
+        self._shapes = [(len(sensor.names),) for sensor in system.sensors]
+
+    def reading(self, y: Any, time: Any, sensor: str | None, variances: Any, matrix: Any, control: Any) -> Reading:
+        index = self._index(sensor)
+        if type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == self._shapes[index]:
+            values = y.copy()
+        else:
+            values = as_vector(y, self._sensors[index].names, f"the values of sensor {self._sensors[index].name!r}")
+        time = float(time) if isinstance(time, float) and math.isfinite(time) else as_time(time)
+        if variances is not None:
+            variances = as_vector(variances, self._sensors[index].names, "variances")
+        if matrix is not None:
+            matrix = self._matrices(matrix, index).copy()
+        control = None if control is None else self.control(control)
+        return tuple.__new__(Reading, (time, index, values, variances, matrix, control))  # a third of Reading()'s time
+
+    def control(self, given: Any) -> Array:
+        return _finite_or_missing(as_vector(given, self._control_names(), "control"))
+
+    def readings(
+        self,
+        ys: Any,
+        times: Any,
+        sensor: Any,
+        variances: Any,
+        matrices: Any,
+        controls: Any,
+    ) -> Readings:
+        one_sensor = isinstance(sensor, str) or not isinstance(sensor, Iterable)
+        if one_sensor and isinstance(ys, (list, tuple)) and any(row is None or isinstance(row, Mapping) for row in ys):
+            ys = [as_vector(row, self._sensors[self._index(sensor)].names, f"ys, row {i}") for i, row in enumerate(ys)]
+        if one_sensor:
+            sensors = np.array([self._index(sensor)], dtype=np.int64)
+            values = as_table(ys, None, self._shapes[sensors[0]][0], "ys")
+            variances = None if variances is None else as_table(variances, len(values), values.shape[1], "variances")
+        else:
+            sensors = np.array([self._index(name) for name in sensor], dtype=np.int64)
+            values = self._mixed_table(ys, sensors, "ys")
+            variances = None if variances is None else self._mixed_table(variances, sensors, "variances")
+        length = len(values)
+        if matrices is not None:
+            if len(np.unique(sensors)) != 1:
+                raise MeasurementError("C: expected the rows of one sensor only")
+            matrices = self._matrices(matrices, int(sensors[0]), length)
+        if controls is not None:
+            controls = _finite_or_missing(as_table(controls, length, len(self._control_names()), "controls"))
+        return Readings(self._times(times, length), sensors, values, variances, matrices, controls)
+
+    def require_stepwise(self) -> None:
+        if not self._system.motion.stepwise:
+            raise MeasurementError(f"time: {self._system.motion.label} needs a stamp in seconds")
+
+    def _index(self, sensor: str | None) -> int:
+        try:
+            return self._indices[sensor]
+        except (KeyError, TypeError):
+            names = [sensor.name for sensor in self._sensors]
+            if sensor is None:
+                raise MeasurementError(f"sensor: expected one of {', '.join(names)}") from None
+            raise MeasurementError(unknown_name("sensor", sensor, names)) from None
+
+    def _times(self, times: Any, length: int) -> Array:
+        if times is None:
+            self.require_stepwise()
+            return np.arange(length, dtype=np.float64)
+        stamps = as_table(times, length, 1, "times").flatten()
+        for row in np.flatnonzero(~np.isfinite(stamps))[:1]:
+            raise MeasurementError(f"times: expected finite numbers, got {stamps[row]} in row {row}")
+        return stamps
+
+    def _mixed_table(self, rows: Any, sensors: Any, what: str) -> Array:
+        """Rows of several sensors: each of its own length, or all in one array, padded with NaN."""
+        widths = np.array(self._shapes)[sensors, 0]
+        width = int(widths.max(initial=1))
+        if isinstance(rows, np.ndarray) and rows.ndim == 2:
+            table = as_table(rows, len(sensors), max(width, rows.shape[1]), what)
+            for row in np.argwhere((np.arange(table.shape[1]) >= widths[:, None]) & ~np.isnan(table))[:1, 0]:
+                raise MeasurementError(f"{what}, row {row}: expected {widths[row]} values, and then NaN")
+            return np.ascontiguousarray(table[:, :width])
+        if not hasattr(rows, "__len__") or getattr(rows, "ndim", 1) == 0 or len(rows) != len(sensors):
+            raise MeasurementError(f"{what}: expected a row for each of the {len(sensors)} sensor names")
+        table = np.full((len(sensors), width), np.nan)
+        for i, (given, index) in enumerate(zip(rows, sensors, strict=True)):
+            table[i, : widths[i]] = as_vector(given, self._sensors[index].names, f"{what}, row {i}")
+        return table
+
+    def _matrices(self, given: Any, index: int, *leading: int) -> Array:
+        sensor = self._sensors[index]
+        if sensor.matrix is None:
+            raise MeasurementError(f"C: sensor {sensor.name!r} is not linear, so it takes none")
+        return as_matrices(given, (*leading, *sensor.matrix.shape))
+
+    def _control_names(self) -> Sequence[str]:
+        if not self._system.motion.controls:
+            raise MeasurementError(f"control: {self._system.motion.label} takes none")
+        return self._system.motion.controls
+
+
+def _finite_or_missing(control: Array) -> Array:
+    if np.isinf(control).any():
+        raise MeasurementError("control: expected finite numbers, or NaN to keep the last")
+    return control

@@ -1,0 +1,1 @@
+"""The two solvers of one step, and the record, codes and constants that they share."""

@@ -1,0 +1,172 @@
+"""Dense linear algebra on the leading parts of preallocated arrays."""
+
+import math
+
+from mmfilter.backend.jit import kernel
+from mmfilter.backend.simd import add_combination, add_scaled, dot
+from mmfilter.backend.structs import Matrix, Vector
+from mmfilter.solvers.constants import ROUNDING
+
+
+@kernel
+def norm(a: Vector, size: int) -> float:
+    return math.sqrt(dot(a, a, size))
+
+
+@kernel
+def set_scaled(target: Vector, factor: float, source: Vector, size: int) -> None:
+    for i in range(size):
+        target[i] = factor * source[i]
+
+
+@kernel
+def copy(target: Vector, source: Vector, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
+
+
+@kernel
+def fill(target: Vector, value: float, size: int) -> None:
+    for i in range(size):
+        target[i] = value
+
+
+@kernel
+def all_finite(values: Vector, size: int) -> bool:
+    total = 0.0
+    for i in range(size):
+        total += values[i] - values[i]
+    return total == 0.0
+
+
+@kernel
+def combine_rows(target: Vector, factors: Vector, matrix: Matrix, rows: int, size: int) -> None:
+    """target = factors @ matrix. Models and sensors are mostly zeros, which cost little here."""
+    fill(target, 0.0, size)
+    rest = rows - (rows & 3)
+    for i in range(0, rest, 4):
+        four = (factors[i], factors[i + 1], factors[i + 2], factors[i + 3])
+        if four[0] != 0.0 or four[1] != 0.0 or four[2] != 0.0 or four[3] != 0.0:
+            add_combination(target, four, (matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]), size)
+    for i in range(rest, rows):
+        if factors[i] != 0.0:
+            add_scaled(target, factors[i], matrix[i], size)
+
+
+@kernel
+def add_outer(lower: Matrix, factor: float, vector: Vector, size: int) -> None:
+    """Adds factor * vector vector' to a symmetric matrix kept as its lower triangle."""
+    for i in range(size):
+        add_scaled(lower[i], factor * vector[i], vector, i + 1)
+
+
+@kernel
+def set_identity(lower: Matrix, factor: float, size: int) -> None:
+    for i in range(size):
+        fill(lower[i], 0.0, i)
+        lower[i, i] = factor
+
+
+@kernel
+def quadratic_form(lower: Matrix, vector: Vector, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += vector[i] * (lower[i, i] * vector[i] + 2.0 * dot(lower[i], vector, i))
+    return total
+
+
+@kernel
+def cholesky(factor: Matrix, lower: Matrix, size: int) -> bool:
+    """Factors a matrix, in place if wished, or finds it not positive definite.
+
+    The factor's diagonal holds reciprocals, which spares the solves their divisions.
+    """
+    for j in range(size):  # by columns, whose entries do not wait for each other
+        row = factor[j]
+        pivot = lower[j, j] - dot(row, row, j)
+        if not pivot > 0.0:
+            return False
+        row[j] = inverse = 1.0 / math.sqrt(pivot)
+        for i in range(j + 1, size):
+            factor[i, j] = (lower[i, j] - dot(factor[i], row, j)) * inverse
+    return True
+
+
+@kernel
+def solve_lower(factor: Matrix, vector: Vector, size: int) -> None:
+    for i in range(size):
+        vector[i] = (vector[i] - dot(factor[i], vector, i)) * factor[i, i]
+
+
+@kernel
+def solve_upper(factor: Matrix, vector: Vector, size: int) -> None:
+    for i in range(size - 1, -1, -1):
+        vector[i] *= factor[i, i]
+        add_scaled(vector, -vector[i], factor[i], i)
+
+
+@kernel
+def semidefinite_root(root: Matrix, covariance: Matrix, size: int) -> bool:
+    """A lower triangular root of a covariance that may be singular, or False if it is no covariance."""
+    for i in range(size):
+        row = root[i]
+        fill(row, 0.0, size)
+        for j in range(i):
+            if root[j, j] > 0.0:
+                row[j] = (covariance[i, j] - dot(row, root[j], j)) / root[j, j]
+        # Without this margin, a pivot of rounding's size would blow up the entries below it.
+        pivot = covariance[i, i] * (1.0 + size * ROUNDING) - dot(row, row, i)
+        if pivot > 0.0:
+            row[i] = math.sqrt(pivot)
+        elif not pivot >= -1e-6 * covariance[i, i]:
+            return False
+    return True
+
+
+@kernel
+def absorb_columns(triangle: Matrix, extra: Matrix, shares: Vector, size: int) -> None:
+    """Makes the lower triangular T a root of T T' + E E', by Householder reflections that use up E."""
+    for i in range(size):
+        reflector = extra[i]
+        tail = dot(reflector, reflector, size)
+        if tail == 0.0:
+            continue
+        corner = triangle[i, i]
+        length = math.copysign(math.sqrt(corner * corner + tail), corner)
+        head = corner + length
+        inverse = 1.0 / (length * head)
+        triangle[i, i] = -length
+        for j in range(i + 1, size):
+            shares[j] = (head * triangle[j, i] + dot(extra[j], reflector, size)) * inverse
+        for j in range(i + 1, size):
+            triangle[j, i] -= shares[j] * head
+            add_scaled(extra[j], -shares[j], reflector, size)
+
+
+@kernel
+def shrink_along(
+    matrix: Matrix, first: int, last: int, direction: Vector, amount: float, shares: Vector, size: int
+) -> None:
+    """Multiplies rows first..last by I - amount * direction direction'. `shares` is scratch."""
+    for i in range(first, last):
+        shares[i] = -amount * dot(matrix[i], direction, size)
+    for i in range(first, last):
+        add_scaled(matrix[i], shares[i], direction, size)
+
+
+@kernel
+def remove_components(vector: Vector, basis: Matrix, count: int, components: Vector, size: int) -> None:
+    """Takes the orthonormal basis's part out of a vector. The second pass removes the first one's rounding."""
+    fill(components, 0.0, count)
+    for _ in range(2):
+        for i in range(count):
+            component = dot(basis[i], vector, size)
+            components[i] += component
+            add_scaled(vector, -component, basis[i], size)
+
+
+@kernel
+def wrap(angle: float) -> float:
+    if abs(angle) <= math.pi:
+        return angle
+    return (angle + math.pi) % math.tau - math.pi

@@ -1,0 +1,1 @@
+"""The ZeroMQ bus: sockets, messages, flow control and keys."""

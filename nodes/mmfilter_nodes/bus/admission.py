@@ -1,0 +1,73 @@
+"""The bus's list of allowed clients, enforced through ZeroMQ's authentication protocol, ZAP (RFC 27).
+
+`zmq.auth` is not used: it reads its list once, and it must be stopped before the sockets that it guards.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import threading
+from pathlib import Path
+
+import zmq
+from zmq.utils import z85
+
+from mmfilter_nodes.bus.keys import PUBLIC_SUFFIX, Keys, read_public
+from mmfilter_nodes.errors import BusError
+
+_MAX_WARNINGS = 100
+
+logger = logging.getLogger("mmfilter.nodes")
+
+
+def guard(socket: zmq.Socket[bytes], keys: Keys) -> None:
+    """Makes a socket, before it binds, take only the clients that `Admission` lets in."""
+    socket.curve_server = True
+    socket.curve_secretkey = keys.secret
+    socket.zap_domain = b"mmfilter"
+    # By default ZeroMQ lets every key in when it finds nobody to ask. Some builds lack the option.
+    with contextlib.suppress(zmq.ZMQError):
+        socket.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
+
+
+class Admission:
+    """Answers from a thread until the context ends. It reads the folder anew for each connection."""
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: Keys) -> None:
+        self._keys = keys
+        self._warned: set[str] = set()
+        for path in self._files():
+            read_public(path)  # at the start, a damaged file is an error
+        self._socket = context.socket(zmq.REP)
+        self._socket.linger = 0
+        self._socket.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._answer, name="admission", daemon=True).start()
+
+    def _answer(self) -> None:
+        with self._socket, contextlib.suppress(zmq.ContextTerminated):
+            while True:
+                version, request, _, peer, _, mechanism, *credentials = self._socket.recv_multipart()
+                key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+                is_allowed = key == self._keys.public or key in self._listed()
+                if not is_allowed:
+                    self._warn(f"refused {peer.decode()}: its key, {key.decode()}, is not in MMFILTER_CLIENTS")
+                self._socket.send_multipart([version, request, b"200" if is_allowed else b"400", b"", b"", b""])
+
+    def _files(self) -> list[Path]:
+        return sorted(self._keys.clients.glob(f"*{PUBLIC_SUFFIX}")) if self._keys.clients else []
+
+    def _listed(self) -> set[bytes]:
+        listed = set()
+        for path in self._files():
+            try:
+                listed.add(read_public(path))
+            except BusError as error:
+                self._warn(str(error))
+        return listed
+
+    def _warn(self, words: str) -> None:
+        """Once each, as a refused client may try again and again."""
+        if words not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(words)
+            logger.warning("%s", words)

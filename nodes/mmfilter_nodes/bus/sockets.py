@@ -1,0 +1,183 @@
+"""The XSUB/XPUB proxy, its address, and the one place where sockets are made."""
+
+from __future__ import annotations
+
+import contextlib
+import ipaddress
+import os
+import re
+import secrets
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import zmq
+
+from mmfilter_nodes.bus.admission import Admission, guard
+from mmfilter_nodes.bus.keys import Keys
+from mmfilter_nodes.bus.link import Link
+from mmfilter_nodes.errors import BusError
+
+Socket = zmq.Socket[bytes]
+
+QUEUE_LENGTH = 20_000
+"""Messages held for one peer. Past that, the bus drops that peer's messages and nobody else's."""
+MAX_FRAME_BYTES = 16 << 20
+"""A peer that sends more is disconnected, before the frame takes up memory."""
+LINGER_MS = 500
+PROBE_SECONDS = 3.0
+KEEPALIVE_SECONDS = 2
+"""A host that loses power closes no connection. TCP notices after four such periods of silence."""
+
+
+@dataclass(frozen=True)
+class Address:
+    """Publishers connect to `port`, and subscribers to the next one."""
+
+    host: str
+    port: int
+
+    def __post_init__(self) -> None:
+        if not (self._is_loopback() or _allows_insecure() or Keys.from_environment()):
+            raise BusError(
+                f"MMFILTER_BUS: {self} is not on loopback, so anyone on the network could publish and listen; "
+                "set MMFILTER_KEY to a secret key from `mmfilter keys`, or accept that with MMFILTER_INSECURE=true"
+            )
+
+    @classmethod
+    def parse(cls, text: str) -> Address:
+        match = re.fullmatch(r"tcp://([\w.-]+):([0-9]{1,5})", text.strip())
+        if not match or not 0 < int(match[2]) < 65535:
+            raise BusError(f"MMFILTER_BUS: expected tcp://127.0.0.1:PORT, PORT from 1 to 65534, got {text!r}")
+        return cls("127.0.0.1" if match[1] == "localhost" else match[1], int(match[2]))
+
+    @classmethod
+    def from_environment(cls) -> Address | None:
+        text = os.environ.get("MMFILTER_BUS")
+        return cls.parse(text) if text else None
+
+    @property
+    def for_subscribers(self) -> str:
+        return f"tcp://{self.host}:{self.port + 1}"
+
+    def __str__(self) -> str:
+        return f"tcp://{self.host}:{self.port}"
+
+    def _is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:  # a name, which could resolve to anything
+            return False
+
+
+def _allows_insecure() -> bool:
+    text = os.environ.get("MMFILTER_INSECURE") or "false"
+    if text.lower() not in ("true", "1", "false", "0"):
+        raise BusError(f"MMFILTER_INSECURE: expected true or false, got {text!r}")
+    return text.lower() in ("true", "1")
+
+
+class Sockets:
+    """Makes sockets for one bus, with the keys that the environment names, and closes them all."""
+
+    def __init__(self, address: Address) -> None:
+        # A bus on every interface is reached on loopback; not every system can connect to 0.0.0.0.
+        self._address = Address("127.0.0.1", address.port) if address.host == "0.0.0.0" else address
+        self._keys = Keys.from_environment()
+        self.link = Link(str(address))
+        self._context = zmq.Context()
+        self._made: list[Socket] = []
+
+    def publisher(self, *, sees_subscriptions: bool = False) -> Socket:
+        socket = self._make(zmq.XPUB if sees_subscriptions else zmq.PUB, LINGER_MS)
+        socket.connect(str(self._address))
+        return socket
+
+    def subscriber(self, topics: Iterable[str]) -> Socket:
+        """The subscriptions reach the bus in the order given. ZeroMQ matches them as prefixes."""
+        socket = self._make(zmq.SUB, 0)
+        socket.connect(self._address.for_subscribers)
+        for topic in topics:
+            socket.subscribe(topic)
+        return socket
+
+    def close(self) -> None:
+        for socket in self._made:
+            socket.close()
+        self._context.term()
+
+    def _make(self, kind: int, linger_ms: int) -> Socket:
+        socket = _socket(self._context, kind, linger_ms)
+        if self._keys:
+            socket.curve_serverkey = self._keys.bus
+            socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
+        if not self._made:  # they all share one fate
+            self.link.watch(socket)
+        self._made.append(socket)
+        return socket
+
+
+def _socket(context: zmq.Context[Socket], kind: int, linger_ms: int) -> Socket:
+    socket = context.socket(kind)
+    socket.linger = linger_ms
+    socket.sndhwm = socket.rcvhwm = QUEUE_LENGTH
+    socket.maxmsgsize = MAX_FRAME_BYTES
+    socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, 3
+    socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = KEEPALIVE_SECONDS
+    return socket
+
+
+@contextlib.contextmanager
+def serve(address: Address | None) -> Iterator[Address]:
+    """Runs a bus in a thread, on free loopback ports unless an address is given."""
+    keys = Keys.from_environment()
+    if keys and keys.bus != keys.public:
+        raise BusError("cannot start a bus here: MMFILTER_BUS_KEY names another host's key")
+    context = zmq.Context()
+    try:
+        if keys:
+            Admission(context, keys)
+        inlet, outlet, address = _bind(context, address, keys)
+        threading.Thread(target=_forward, args=(inlet, outlet), name="bus", daemon=True).start()
+        yield address
+    finally:
+        context.term()  # returns once the threads have closed their sockets
+
+
+def _bind(context: zmq.Context[Socket], wanted: Address | None, keys: Keys | None) -> tuple[Socket, Socket, Address]:
+    for _ in range(1 if wanted else 100):  # the neighbour of a free port may be taken
+        inlet, outlet = _socket(context, zmq.XSUB, 0), _socket(context, zmq.XPUB, LINGER_MS)
+        if keys:
+            guard(inlet, keys)
+            guard(outlet, keys)
+        try:
+            inlet.bind(str(wanted or "tcp://127.0.0.1:*"))
+            port = int(inlet.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+            address = wanted or Address("127.0.0.1", port)
+            outlet.bind(address.for_subscribers)
+        except zmq.ZMQError as error:
+            inlet.close()
+            outlet.close()
+            reason = zmq.strerror(error.errno or 0)
+        else:
+            return inlet, outlet, address
+    raise BusError(f"cannot start a bus on {wanted or 'a free port'} and the port after it: {reason}")
+
+
+def _forward(inlet: Socket, outlet: Socket) -> None:
+    with inlet, outlet, contextlib.suppress(zmq.ContextTerminated):
+        zmq.proxy(inlet, outlet)
+
+
+def answers(address: Address) -> bool:
+    """Whether a bus that lets this host in runs at the address."""
+    topic = f"/_probe/{secrets.token_hex(8)}"
+    with contextlib.closing(Sockets(address)) as sockets:
+        publisher, subscriber = sockets.publisher(), sockets.subscriber([topic])
+        deadline = time.monotonic() + PROBE_SECONDS
+        while time.monotonic() < deadline:
+            publisher.send_multipart([topic.encode(), b"\x80"])  # an empty map
+            if subscriber.poll(20):
+                return True
+    return False

@@ -1,0 +1,1 @@
+"""The `mmfilter` command, with a file for each subcommand."""

@@ -1,0 +1,1 @@
+"""Driving an estimator from messages, and saving its state in checkpoints."""

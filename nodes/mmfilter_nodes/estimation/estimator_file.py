@@ -1,0 +1,59 @@
+"""Loads an estimator file, and checks the keys that only tables and the bus give a meaning."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import mmfilter
+from mmfilter import ConfigError
+from mmfilter_nodes.bus import messages
+
+ROW_A_READING = "For a table with a row a reading, give the sensor `id_column: NAME` and `value_column: NAME`"
+_RESERVED = (messages.DIAGNOSTICS_TOPIC, messages.CONTROL_TOPIC, messages.REQUEST_TOPIC, messages.REPLY_TOPIC)
+
+
+def load_config(path: Path, solver: str | None = None) -> mmfilter.EstimatorConfig:
+    try:
+        config = mmfilter.EstimatorConfig.load(path, **({"solver": solver} if solver else {}))
+    except ConfigError as error:
+        if error.key[:1] == ("sensors",) and error.key[-1] == "columns":
+            raise ConfigError(f"{error.problem}. {ROW_A_READING}, in place of columns", error.key, path) from None
+        raise
+    for name in config.sensors:
+        try:
+            _check_topic(config, name)
+            _check_columns(config, name)
+            if config.sensors[name].ros is not None:
+                from mmfilter_nodes.ros.inputs import RosInput
+
+                RosInput(config, name)
+        except ConfigError as error:
+            raise error.under("sensors", name, file=path) from None
+    return config
+
+
+def _check_topic(config: mmfilter.EstimatorConfig, name: str) -> None:
+    topics = messages.input_topics(config)
+    try:
+        topic = messages.valid_topic(topics[name])
+    except ValueError as error:
+        raise ConfigError(str(error), ["topic"]) from None
+    if topic in _RESERVED:
+        raise ConfigError(f"{topic} carries other messages; expected a topic of the sensor's own", ["topic"])
+    for other in config.sensors:
+        if other != name and topics[other] == topic:
+            raise ConfigError(f"sensor {other!r} is on {topic} too; expected a topic for each", ["topic"])
+
+
+def _check_columns(config: mmfilter.EstimatorConfig, name: str) -> None:
+    sensor, channels = config.sensors[name], len(config.channels(name))
+    if sensor.columns and (sensor.id_column or sensor.value_column):
+        raise ConfigError("expected either columns, or id_column and value_column", ["columns"])
+    if sensor.variance_columns and sensor.sd_columns:
+        raise ConfigError("expected either sd_columns or variance_columns", ["sd_columns"])
+    for key, names in (("variance_columns", sensor.variance_columns), ("sd_columns", sensor.sd_columns)):
+        if names is not None and len(names) not in (1, channels):
+            raise ConfigError(f"expected one column, or one for each channel ({channels}), got {len(names)}", [key])
+    if sensor.C_columns is not None and len(sensor.C_columns) != channels * len(config.states):
+        expected = f"{channels} row(s) with a column for each of {', '.join(config.states)}"
+        raise ConfigError(f"expected {expected}; got {len(sensor.C_columns)} names", ["C_columns"])

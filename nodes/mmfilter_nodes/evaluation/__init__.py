@@ -1,0 +1,1 @@
+"""Scores, plots and reports of how well a run did."""

@@ -1,0 +1,135 @@
+"""Pictures of tracks against the truth."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Annulus, Rectangle
+
+from mmfilter import Array, EstimatorConfig
+from mmfilter_nodes.evaluation.scoring import Rmse, Series
+from mmfilter_nodes.logs.outputs import whole_or_not_at_all
+
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")  # told apart under colour blindness too
+_CLOSE_UP_STEPS = 4
+
+
+def plot_tracks(
+    path: Path,
+    config: EstimatorConfig,
+    axes: Sequence[str],
+    truth: Series,
+    tracks: Mapping[str, Series],
+    scores: Mapping[str, Rmse],
+    raw: str,
+) -> None:
+    """The whole run, a close-up of the worst measurement, and the error in time."""
+    with matplotlib.rc_context({"text.parse_math": False}):  # labels are the user's text
+        figure = Figure(figsize=(11, 8), layout="constrained")
+        panels = figure.subplot_mosaic([["whole", "close"], ["error", "error"]], height_ratios=[3, 2])
+        maps = panels["whole"], panels["close"]
+        true_points = _points(truth, sorted(truth), axes)
+        for panel in maps:
+            _draw_roads(panel, config, axes)
+            panel.plot(*true_points.T, "+", color="black", markersize=4, label="truth", zorder=4)
+            panel.set(xlabel=f"{axes[0]} (m)", ylabel=f"{axes[1]} (m)", aspect="equal")
+
+        worst: float | None = None
+        for label, style in _styles(list(tracks), raw).items():
+            stamps = sorted(tracks[label].keys() & truth.keys())
+            points = _points(tracks[label], stamps, axes)
+            errors = np.linalg.norm(points - _points(truth, stamps, axes), axis=1)
+            for panel in maps:
+                panel.plot(*points.T, label=f"{label}: RMSE {scores[label].value:.2f} m", **style)
+            panels["error"].plot(stamps, errors, **style)
+            if worst is None and stamps:
+                worst = stamps[int(errors.argmax())]
+
+        if worst is not None:
+            stamps = sorted(truth)
+            centre = stamps.index(worst)
+            near = stamps[max(0, centre - _CLOSE_UP_STEPS) : centre + _CLOSE_UP_STEPS + 1]
+            shown = [_points(track, [s for s in near if s in track], axes) for track in (truth, *tracks.values())]
+            _close_up(*maps, np.vstack(shown))
+            panels["close"].set_title(f"Close-up of the worst outlier, at {worst:g} s")
+        panels["whole"].set_title("The whole run")
+        panels["error"].set(xlabel="time (s)", ylabel="distance from the truth (m)", ylim=(0, None))
+        panels["error"].grid(alpha=0.3)
+        figure.legend(*maps[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+        with whole_or_not_at_all(path) as partial:
+            figure.savefig(partial, dpi=110)
+
+
+def plot_states(
+    path: Path,
+    states: Sequence[str],
+    truth: Series,
+    tracks: Mapping[str, Series],
+    scores: Mapping[str, Rmse],
+    broken: Mapping[str, Mapping[str, Sequence[float]]],
+    raw: str,
+) -> None:
+    """Each state in time, and the steps at which each track breaks each constraint."""
+    with matplotlib.rc_context({"text.parse_math": False}):
+        figure = Figure(figsize=(11, 2 + 1.5 * len(states)), layout="constrained")
+        *panels, strip = figure.subplots(len(states) + 1, sharex=True)
+        rows: list[str] = []
+        for label, style in _styles(list(tracks), raw).items():
+            stamps = sorted(tracks[label])
+            look = {**style, "markersize": 2, "alpha": 0.4} if label == raw else {"color": style["color"]}
+            for panel, values in zip(panels, _points(tracks[label], stamps, states).T, strict=True):
+                panel.plot(stamps, values, label=f"{label}: RMSE {scores[label].value:.3g}", **look)
+            for name, when in broken[label].items() if label != raw else ():
+                strip.plot(when, [len(rows)] * len(when), "|", color=style["color"])
+                rows.append(f"{label}: {name}")
+        stamps = sorted(truth)
+        for panel, state, values in zip(panels, states, _points(truth, stamps, states).T, strict=True):
+            panel.plot(stamps, values, "--", color="black", linewidth=1, label="truth")
+            # Outliers would squeeze the estimates into a line, so raw measurements do not set the scale.
+            shown = [point[state] for label, track in tracks.items() if label != raw for point in track.values()]
+            low, high = min([*values, *shown]), max([*values, *shown])
+            margin = 0.1 * (high - low) or 1.0
+            panel.set(ylabel=state, ylim=(low - margin, high + margin))
+            panel.grid(alpha=0.3)
+        strip.set_yticks(range(len(rows)), rows)
+        strip.set(xlabel="time", ylim=(max(len(rows), 1) - 0.5, -0.5), title="Steps that break a constraint")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+        with whole_or_not_at_all(path) as partial:
+            figure.savefig(partial, dpi=110)
+
+
+def _styles(labels: Sequence[str], raw: str) -> dict[str, dict[str, Any]]:
+    # The last track is drawn on top, and so gets the strongest colour.
+    colours = dict(zip(reversed(labels), itertools.cycle(_COLOURS), strict=False))
+    measured = {"color": "#d55e00", "marker": "x", "markersize": 5, "linestyle": "none"}
+    return {
+        label: measured if label == raw else {"color": colours[label], "marker": ".", "markersize": 4}
+        for label in labels
+    }
+
+
+def _points(track: Series, stamps: Sequence[float], axes: Sequence[str]) -> Array:
+    return np.array([[track[stamp][axis] for axis in axes] for stamp in stamps], dtype=float).reshape(-1, len(axes))
+
+
+def _draw_roads(panel: Axes, config: EstimatorConfig, axes: Sequence[str]) -> None:
+    for name, constraint in config.constraints.items():
+        ring = dict(constraint)
+        if {"center", "inner", "outer"} <= ring.keys() and list(constraint.states) == list(axes):
+            centre = tuple(np.broadcast_to(ring["center"], 2))
+            width = ring["outer"] - ring["inner"]
+            panel.add_patch(Annulus(centre, ring["outer"], width, color="0.75", linewidth=2, label=name))
+
+
+def _close_up(whole: Axes, close: Axes, points: Array) -> None:
+    side = 1.15 * float(np.ptp(points, axis=0).max()) or 1.0
+    left, bottom = (points.min(axis=0) + points.max(axis=0) - side) / 2
+    close.set(xlim=(left, left + side), ylim=(bottom, bottom + side))
+    whole.add_patch(Rectangle((left, bottom), side, side, fill=False, edgecolor="0.3"))

@@ -1,0 +1,102 @@
+"""Errors against the truth: the run's own, and those of a plain Kalman filter on the same log."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+import numpy as np
+
+from mmfilter import Array, Estimator, EstimatorConfig, MMFilterError
+from mmfilter_nodes.evaluation.reports.thinning import Thinned
+from mmfilter_nodes.evaluation.scoring import Truth
+from mmfilter_nodes.logs.entries import Entry
+from mmfilter_nodes.offline.passes import fuse
+
+CHUNK = 2048
+"""Rows are gathered this many at a time, and then handled as arrays."""
+_NO_FREEDOM = 1e-10
+"""A direction with less than this share of the largest variance is pinned by a constraint."""
+
+
+class Errors:
+    """The distance from the truth, over its leading states."""
+
+    def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
+        self.states = truth.leading_states
+        self.distances = Thinned(2)
+        self._config, self._truth = config, truth
+        self._indices = np.array([config.states.index(state) for state in self.states])
+        self._squares = self._normalised = 0.0
+        self._freedoms = 0
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(self._squares / self.distances.count) if self.distances.count else math.nan
+
+    @property
+    def anees(self) -> float:
+        """The mean squared error in units of the stated covariance: 1 where that is honest."""
+        return self._normalised / self._freedoms if self._freedoms else math.nan
+
+    @property
+    def worst(self) -> float:
+        return float(self.distances.rows[:, 1].max()) if self.distances.count else math.nan
+
+    def extend(self, times: Array, means: Array, covariances: Array) -> Array:
+        """Gives the true states, with NaN for those unknown. An angle is taken on the turn nearest the estimate."""
+        names = self._config.states
+        true = np.array(
+            [[known.get(name, math.nan) for name in names] for known in map(self._truth.at, times.tolist())]
+        )
+        errors = np.where(np.isfinite(true), means - true, math.nan)
+        angles = [names.index(name) for name in self._config.angles]
+        errors[:, angles] = (errors[:, angles] + math.pi) % math.tau - math.pi
+        rows = np.flatnonzero(np.isfinite(errors[:, self._indices]).all(axis=1))
+        leading = errors[np.ix_(rows, self._indices)]
+        squares = (leading**2).sum(axis=1)
+        self._squares += float(squares.sum())
+        self.distances.extend(np.column_stack([times[rows], np.sqrt(squares)]))
+
+        variances, directions = np.linalg.eigh(covariances[np.ix_(rows, self._indices, self._indices)])
+        free = variances > _NO_FREEDOM * np.abs(variances[:, -1:])
+        self._normalised += float((np.einsum("tij,ti->tj", directions, leading)[free] ** 2 / variances[free]).sum())
+        self._freedoms += int(free.sum())
+        return np.asarray(means - errors)
+
+
+class Baseline:
+    """The same model and scales with Gaussian noise, no constraints and no recovery."""
+
+    def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
+        sensors = {}
+        for name, sensor in config.sensors.items():
+            law = sensor.noise.law()
+            plain = {**dict(sensor), "noise": {"type": "gaussian", "scale": law.scale}}
+            given = {key: value for key, value in plain.items() if key in sensor.model_fields_set}
+            sensors[name] = sensor if law.correlation is not None else type(sensor)(**given)
+        self._estimator = Estimator(config, sensors=sensors, constraints={}, recovery=False, solver="auto")
+        self._pending: list[tuple[float, Array, Array]] = []
+        self.errors = Errors(config, truth)
+        self.failure: str | None = None
+
+    def step(self, entry: Entry) -> None:
+        if self.failure:
+            return
+        logger = logging.getLogger("mmfilter")
+        was_disabled, logger.disabled = logger.disabled, True  # its warnings would pass for the real filter's
+        try:
+            estimates = fuse(self._estimator, entry)
+        except MMFilterError as error:
+            self.failure = str(entry.log.error(entry.place, str(error)))
+            return
+        finally:
+            logger.disabled = was_disabled
+        self._pending += [(each.time, each.mean, each.covariance) for each in estimates if each.fused]
+        if len(self._pending) >= CHUNK:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._pending:
+            self.errors.extend(*map(np.array, zip(*self._pending, strict=True)))
+            self._pending.clear()

@@ -1,0 +1,181 @@
+"""The report as HTML. All text goes through `escape` in the four small functions at the end."""
+
+from __future__ import annotations
+
+import base64
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from importlib import metadata, resources
+from pathlib import Path
+
+from mmfilter_nodes.evaluation.reports import regions
+from mmfilter_nodes.evaluation.reports.evidence import Evidence
+from mmfilter_nodes.evaluation.reports.figures import Figures, house_style
+from mmfilter_nodes.evaluation.reports.verdict import Level, judge
+
+_STATES_A_PICTURE = 12
+_BADGES = {Level.GOOD: "fine", Level.NOTE: "remark", Level.DOUBT: "check", Level.BAD: "problem"}
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STATUSES = {
+    "ok": "Converged, and within the constraints.",
+    "predicted": "Nothing was measured, so the model alone gave it.",
+    "recovered": "Jumped to follow a sensor that kept disagreeing.",
+    "max_iterations": "Within the constraints, but not converged.",
+    "solver_failed": "Within the constraints, but no better point could be computed.",
+    "infeasible": "No point within the constraints was found.",
+}
+
+
+def render(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> str:
+    figures = Figures(evidence)
+    with house_style():
+        parts = [
+            *_verdict(evidence, estimator_file, logs),
+            *_track(evidence, figures),
+            *_accuracy(evidence, figures),
+            *_states(evidence, figures),
+            *_sensors(evidence, figures),
+            *_events(evidence, figures),
+            *_sources(evidence, estimator_file, logs),
+        ]
+    style = resources.files("mmfilter_nodes.evaluation.reports").joinpath("page.css").read_text(encoding="utf-8")
+    head = [
+        '<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        _element("title", f"mmfilter report: {estimator_file.name}"),
+        f"<style>{style}</style>",
+    ]
+    return "\n".join(
+        ['<!DOCTYPE html>\n<html lang="en">\n<head>', *head, "</head>\n<body>", *parts, "</body>\n</html>\n"]
+    )
+
+
+def _verdict(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
+    verdict, kind = judge(evidence), "smoothed" if evidence.is_smoothed else "filtered"
+    names = ", ".join(Path(log).name for log in logs)
+    yield _element("p", f"{estimator_file.name} on {names}: {evidence.count:,} {kind} estimates", "note")
+    yield f'<section class="verdict {_BADGES[verdict.level]}">{_element("h1", verdict.headline)}<ul>'
+    for level, words in verdict.findings:
+        yield f"<li>{_element('b', _BADGES[level], _BADGES[level])} {_element('span', words)}</li>"
+    yield "</ul></section>"
+    if not evidence.truth:
+        yield _element(
+            "p", "No truth was given. An error that all readings share, such as an offset, cannot show.", "note"
+        )
+
+
+def _track(evidence: Evidence, figures: Figures) -> Iterator[str]:
+    if not evidence.plane:
+        return
+    yield _element("h2", "Track")
+    words = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
+    drawn = regions.drawable(evidence.config, evidence.plane)
+    if drawn:
+        words += f" Constraints drawn: {', '.join(drawn)}."
+    if others := [name for name in evidence.config.constraints if name not in drawn]:
+        words += f" Not drawn, as they involve other states: {', '.join(others)}."
+    yield _picture(figures.track(), "The track, with constraints and outliers", words)
+
+
+def _accuracy(evidence: Evidence, figures: Figures) -> Iterator[str]:
+    errors, baseline = evidence.errors, evidence.baseline
+    if not errors or not baseline or not errors.distances.count:
+        return
+    yield _element("h2", "Error against the truth")
+    tracks = {"This run": errors} | ({} if baseline.failure else {"Plain Kalman filter": baseline.errors})
+    rows = [(name, each.distances.count, each.rmse, each.worst, each.anees) for name, each in tracks.items()]
+    if evidence.raw:
+        rows.append(("Raw readings", evidence.raw.count, evidence.raw.value, math.nan, math.nan))
+    yield _table(("track", "compared", "RMSE", "worst", "ANEES"), rows)
+    states = ", ".join(errors.states) if len(errors.states) <= 6 else f"{len(errors.states)} states"
+    words = (
+        f"The distance over {states}. ANEES is 1 where the stated uncertainty is honest, and more "
+        "where it is too small. The Kalman filter has the same model and scales, with Gaussian noise and no "
+        "constraints; it is not tuned on its own" + (", nor smoothed." if evidence.is_smoothed else ".")
+    )
+    if baseline.failure:
+        words += f" It stopped at {baseline.failure}"
+    yield _picture(figures.errors(), "The error in time", words)
+
+
+def _states(evidence: Evidence, figures: Figures) -> Iterator[str]:
+    yield _element("h2", "States")
+    names = list(evidence.states)
+    for start in range(0, len(names), _STATES_A_PICTURE):
+        shown = names[start : start + _STATES_A_PICTURE]
+        yield _picture(figures.states(shown), f"{', '.join(shown)} in time, with uncertainty bands")
+
+
+def _sensors(evidence: Evidence, figures: Figures) -> Iterator[str]:
+    yield _element("h2", "Sensors and consistency")
+    words = (
+        "A residual is a reading minus the estimate. Its weight runs from 1, believed, to 0, ignored, and crosses mark "
+        "outliers. An innovation is a reading minus the filter's prediction, in expected deviations. With the right "
+        "settings, innovations roughly follow the black curve, their spread is near 1, and their correlation near 0."
+    )
+    yield _element("p", words, "note")
+    for name, channels in evidence.sensors.items():
+        yield _element("h3", name)
+        rows = [
+            (
+                each.name,
+                each.readings.count,
+                each.outliers.count,
+                100 * each.outlier_share,
+                each.spread,
+                each.correlation,
+            )
+            for each in channels
+        ]
+        yield _table(("channel", "readings", "outliers", "outliers, %", "spread", "correlation"), rows)
+        if heard := [each for each in channels if each.readings.count]:
+            yield _picture(figures.sensor(heard), f"Residuals, weights and innovations of {name}")
+
+
+def _events(evidence: Evidence, figures: Figures) -> Iterator[str]:
+    yield _element("h2", "Statuses and recoveries")
+    events = {status: evidence.statuses[status] for status in _STATUSES if status in evidence.statuses}
+    meanings = dict(_STATUSES)
+    for name, series in evidence.active.items():
+        events[f"on {name}"], meanings[f"on {name}"] = series, "On this constraint's boundary, which held it back."
+    yield _table(("status", "estimates", "meaning"), [(key, each.count, meanings[key]) for key, each in events.items()])
+    counted = ", ".join(f"{name} {count:,}" for name, count in evidence.counters.items() if count)
+    words = "There was no recovery. " * ("recovered" not in events) + f"The filter's counters: {counted or 'all zero'}."
+    yield _picture(figures.events({key: each.rows[:, 0] for key, each in events.items()}), "Statuses in time", words)
+
+
+def _sources(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
+    yield _element("h2", "Sources")
+    rows = [("estimator", str(estimator_file)), *(("log", log) for log in logs)]
+    if evidence.truth:
+        rows.append(("truth", str(evidence.truth.path)))
+    rows.append(("solvers", ", ".join(f"{name} {count:,}" for name, count in evidence.solvers.items())))
+    yield _table(("input", "name"), [*rows, ("mmfilter", metadata.version("mmfilter"))])
+
+
+def _element(tag: str, text: str, style: str = "") -> str:
+    attribute = f' class="{style}"' if style else ""
+    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return _element("td", value)
+    if isinstance(value, int) or abs(value) >= 1000:
+        return _element("td", f"{value:,.0f}", "number")
+    return _element("td", "-" if math.isnan(value) else f"{value:.3g}", "number")
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+    rows = list(rows)
+    styles = ["" if isinstance(value, str) else "number" for value in rows[0]]
+    lines = [[_element("th", title, style) for title, style in zip(header, styles, strict=True)]]
+    lines += [[_cell(value) for value in row] for row in rows]
+    return "<table>" + "\n".join(f"<tr>{''.join(cells)}</tr>" for cells in lines) + "</table>"
+
+
+def _picture(png: bytes, description: str, caption: str = "") -> str:
+    image = f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    return f"<figure>{image}{_element('figcaption', caption, 'note') if caption else ''}</figure>"

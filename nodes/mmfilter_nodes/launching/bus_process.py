@@ -1,0 +1,107 @@
+"""A launch's own bus: a process that comes back at the same address when it dies, and ends with the launcher.
+
+In a thread of the launcher, a failed assertion inside ZeroMQ would take every node down with it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from typing import IO, cast
+
+from mmfilter_nodes.bus.sockets import Address, answers, serve
+from mmfilter_nodes.errors import BusError
+from mmfilter_nodes.runtime.console import log_to_stderr
+
+FIRST_DELAY_SECONDS = 0.1
+LONGEST_DELAY_SECONDS = 5.0
+# Not `-m`, which would let a file in the current folder shadow a library.
+_PROGRAM = (
+    "import sys; sys.path[:] = filter(None, sys.path); from mmfilter_nodes.launching.bus_process import main; main()"
+)
+
+logger = logging.getLogger("mmfilter.nodes")
+
+
+@contextlib.contextmanager
+def serve_or_join(address: Address | None) -> Iterator[Address]:
+    """Uses the bus that already runs at the address, or else keeps one running."""
+    with contextlib.ExitStack() as stack:
+        try:
+            address = stack.enter_context(contextlib.closing(_Keeper(address))).address
+        except BusError as error:
+            if address is None or not answers(address):
+                raise BusError(f"{error}, and no bus answers there" if address else str(error)) from None
+        yield address
+
+
+class _Keeper:
+    def __init__(self, address: Address | None) -> None:
+        self._closing = threading.Event()
+        self._starting = threading.Lock()
+        self.address = self._start(address)
+        self._thread = threading.Thread(target=self._keep, name="bus keeper", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        with self._starting:
+            self._closing.set()
+            cast("IO[bytes]", self._process.stdin).close()
+        self._thread.join(LONGEST_DELAY_SECONDS)
+        self._process.kill()
+
+    def _start(self, address: Address | None) -> Address:
+        # Its own session keeps the terminal's Ctrl-C away, as the nodes need the bus to stop in order.
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _PROGRAM, "bus"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**os.environ, "MMFILTER_BUS": str(address or "")},
+            start_new_session=True,
+        )
+        answer = cast("IO[bytes]", self._process.stdout).readline().decode(errors="replace").strip()
+        if not answer.startswith("tcp://"):
+            self._process.communicate()
+            raise BusError(answer or f"the bus exited with status {self._process.returncode} as it started")
+        logger.info("started the bus (pid %d)", self._process.pid)
+        return Address.parse(answer)
+
+    def _keep(self) -> None:
+        while not self._closing.is_set():
+            with self._process:
+                code = self._process.wait()
+            if not self._closing.is_set():
+                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+                logger.warning("the bus %s; starting it again", how)
+                self._restart()
+        with self._process:  # waits for one that was started at the last moment
+            pass
+
+    def _restart(self) -> None:
+        delay = FIRST_DELAY_SECONDS
+        while not self._closing.wait(delay):
+            with self._starting:
+                try:
+                    if not self._closing.is_set():
+                        self._start(self.address)
+                    return
+                except (BusError, OSError) as error:
+                    delay = min(2 * delay, LONGEST_DELAY_SECONDS)
+                    logger.warning("%s; trying again in %g s", error, delay)
+
+
+def main() -> None:
+    """Prints its address or its refusal, and runs until the launcher's end closes its standard input."""
+    log_to_stderr()
+    try:
+        with serve(Address.from_environment()) as address:
+            print(address, flush=True)
+            sys.stdin.buffer.read()
+    except BusError as error:
+        print(error, flush=True)
+        sys.exit(1)

@@ -1,0 +1,134 @@
+"""An estimator's measurements, from one table or one recording."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from mmfilter_nodes.bus.messages import MalformedMessage, Measurement, input_topics
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.recording import Recording
+from mmfilter_nodes.logs.tables.disorder import Disorder, find_disorder
+from mmfilter_nodes.logs.tables.layouts import Layout
+from mmfilter_nodes.logs.tables.sorting import sorted_rows
+from mmfilter_nodes.logs.tables.table import Table
+
+if TYPE_CHECKING:
+    from mmfilter import EstimatorConfig
+
+_MAX_WARNINGS = 10
+
+logger = logging.getLogger("mmfilter.nodes")
+
+
+class Readings(Protocol):
+    """One log of any format."""
+
+    inputs: list[str | None]
+    """The sensors that it feeds, and None if it holds control inputs on their own."""
+    controls: set[str]
+
+    def __iter__(self) -> Iterator[Entry]: ...
+
+    def error(self, place: int, problem: str) -> FileError: ...
+
+
+class Entry(NamedTuple):
+    sensor: str | None
+    """None where the values are control inputs."""
+    measurement: Measurement
+    log: Readings
+    place: int
+    """For `log.error`: by the time that an entry is refused, its log may have been read further."""
+
+
+class TableReadings:
+    """A row holds a time, and readings of the sensors that have a layout in it, or control inputs, or both."""
+
+    def __init__(
+        self, table: Table, layouts: Sequence[Layout], config: EstimatorConfig, time_column: str | None
+    ) -> None:
+        self._table, self._layouts = table, layouts
+        self._controls = [table.find(name) for name in config.controls]
+        self.controls = {name for name in config.controls if table.find(name) is not None}
+        self.inputs: list[str | None] = [layout.sensor for layout in layouts] or [None]
+        self._strangers: set[str] = set()
+        self._time = table.time_column(time_column)
+        if self._time is None and not config.stepwise:
+            raise table.no_time_column("Name it with --time-column, or the player's time_column.")
+        self._history = config.history
+
+    def __iter__(self) -> Iterator[Entry]:
+        table, control = self._table, None
+        only = self._layouts[0] if len(self._layouts) == 1 else None
+        for count, row in enumerate(self._rows()):
+            stamp = float(count) if self._time is None else table.seconds(row, self._time)
+            if self.controls:
+                control = [None if index is None else table.number(row, index) for index in self._controls]
+                if not self._layouts:
+                    yield Entry(None, Measurement(stamp, control), self, table.line)
+                    continue
+            if only and (measurement := only.read(row, stamp, control)):  # the usual case, and quicker
+                yield Entry(only.sensor, measurement, self, table.line)
+                continue
+            entries = [
+                Entry(layout.sensor, measurement, self, table.line)
+                for layout in self._layouts
+                if (measurement := layout.read(row, stamp, control))
+            ]
+            if len(entries) < len(self._layouts):
+                self._warn_if_nobodys(row, {entry.sensor for entry in entries})
+            # A row with no value at all is still a step, and gives a prediction.
+            present = [entry for entry in entries if any(value is not None for value in entry.measurement.values)]
+            yield from present or entries[:1]
+
+    def error(self, place: int, problem: str) -> FileError:
+        return FileError(f"{self._table.path}: line {place}: {problem}")
+
+    def _rows(self) -> Iterator[list[str]]:
+        table, time = self._table, self._time
+        if time is None or not table.path.is_file():  # a pipe can be read only once
+            return table.rows()
+        disorder = find_disorder(table, time, self._history, self._source_of)
+        if disorder is None:
+            return table.rows()
+        logger.warning("%s: the rows %s; reading them sorted by time", table.path, disorder.value)
+        return sorted_rows(table, time, backwards=disorder is Disorder.REVERSED)
+
+    def _source_of(self, row: Sequence[str]) -> Hashable:
+        return tuple(layout.source_of(row) for layout in self._layouts)
+
+    def _warn_if_nobodys(self, row: Sequence[str], takers: set[str | None]) -> None:
+        taken = {layout.id_column for layout in self._layouts if layout.sensor in takers}
+        for index in {layout.id_column for layout in self._layouts} - taken:
+            name = "" if index is None else row[index].strip()
+            if name and name not in self._strangers and len(self._strangers) < _MAX_WARNINGS:
+                self._strangers.add(name)
+                logger.warning("%s", self._table.error(f"no sensor has a channel {name!r}; skipping its rows", index))
+
+
+class RecordedReadings:
+    """The messages on the topics of the given sensors, and the control inputs."""
+
+    def __init__(self, recording: Recording, sensors: Sequence[str], config: EstimatorConfig) -> None:
+        self._recording = recording
+        wanted = {topic: name for name, topic in input_topics(config).items() if name is None or name in sensors}
+        self._sensors = {topic: name for topic, name in wanted.items() if topic in recording.topics}
+        if not self._sensors:
+            held = ", ".join(recording.topics)
+            raise FileError(f"{recording.path}: expected the topic {' or '.join(wanted)}; it holds {held}")
+        self.inputs = list(self._sensors.values())
+        self.controls = set(config.controls)  # any message may carry them
+
+    def __iter__(self) -> Iterator[Entry]:
+        recording = self._recording
+        for _, topic, body in recording.messages():
+            if topic in self._sensors:
+                try:
+                    yield Entry(self._sensors[topic], Measurement.from_body(body), self, recording.count)
+                except MalformedMessage as error:
+                    raise self.error(recording.count, str(error)) from None
+
+    def error(self, place: int, problem: str) -> FileError:
+        return FileError(f"{self._recording.path}: message {place}: {problem}")

@@ -1,0 +1,93 @@
+"""Tells a table whose rows are in no order of time from one that holds them as they arrived.
+
+Late rows, stale bursts, wild stamps and a clock that starts over are the estimator's to handle, as they are live.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from enum import Enum
+
+from mmfilter_nodes.logs.tables.table import Table
+
+_FEW_ROWS = 3
+_STALE_SHARE = 0.1
+_CLOCK_CHANGE = 30
+"""This many stale stamps in a row, running forwards, are a new pass wherever they begin."""
+_MAX_SOURCES = 10_000
+
+
+class Disorder(Enum):
+    REVERSED = "run backwards in time"
+    SHUFFLED = "are not in order of time"
+    GROUPED = "are grouped by sensor or channel"
+
+
+def find_disorder(
+    table: Table, time: int, history: float, source_of: Callable[[Sequence[str]], Hashable]
+) -> Disorder | None:
+    """Reads the file once more if its stamps never step back, and up to three times if they do."""
+
+    def stamped() -> Iterator[tuple[float, list[str]]]:
+        with table.again() as copy:
+            for row in copy.rows():
+                yield copy.seconds(row, time), row
+
+    rows, forwards, backwards, lowest, highest, previous = 0, 0, 0, math.inf, -math.inf, math.nan
+    for stamp, _ in stamped():
+        rows += 1
+        forwards += stamp > previous
+        backwards += stamp < previous
+        previous = stamp
+        if stamp > highest:
+            highest = stamp
+        if stamp < lowest:
+            lowest = stamp
+    if not backwards:
+        return None
+    if not forwards:
+        return Disorder.REVERSED
+    # A log shorter than the history can be shuffled too.
+    slack = min(history, (highest - lowest) / 2)
+    stale, restarts = _count_stale((stamp for stamp, _ in stamped()), slack)
+    if stale >= max(_FEW_ROWS, _STALE_SHARE * rows):
+        return Disorder.REVERSED if forwards < _STALE_SHARE * backwards else Disorder.SHUFFLED
+    if restarts and _each_runs_forwards(((stamp, source_of(row)) for stamp, row in stamped()), slack):
+        return Disorder.GROUPED
+    return None
+
+
+def _count_stale(stamps: Iterable[float], slack: float) -> tuple[int, int]:
+    """The rows more than `slack` behind those above them, and the times that the log starts over."""
+    stale = restarts = 0
+    level, first, last_stale = -math.inf, math.inf, math.nan
+    recent: list[float] = []
+    run: list[float] = []
+    for stamp in stamps:
+        if stamp >= level - slack:
+            stale += len(run)
+            run = []
+        elif stamp != last_stale:  # a stuck clock says nothing about order
+            if run and (stamp < run[-1] - slack or len(run) == _CLOCK_CHANGE):
+                stale += len(run)
+                run = []
+            run.append(last_stale := stamp)
+            needed = _FEW_ROWS if run[0] <= first else _CLOCK_CHANGE
+            if len(run) >= needed and stamp > run[0]:
+                restarts, level, run, recent = restarts + 1, stamp, [], []
+        recent = [*recent[-2:], stamp]
+        if len(recent) == 3:
+            middle = sorted(recent)[1]  # which one wild stamp cannot move
+            level, first = max(level, middle), min(first, middle)
+    ends_in_new_pass = len(run) >= _FEW_ROWS and run == sorted(run)
+    return (stale, restarts + 1) if ends_in_new_pass else (stale + len(run), restarts)
+
+
+def _each_runs_forwards(rows: Iterable[tuple[float, Hashable]], slack: float) -> bool:
+    latest: dict[Hashable, float] = {}
+    for stamp, source in rows:
+        if stamp < latest.get(source, stamp) - slack or len(latest) > _MAX_SOURCES:
+            return False
+        latest[source] = stamp
+    return True

@@ -1,0 +1,90 @@
+"""Finds a table's header among titles and comments, and with it the delimiter."""
+
+from __future__ import annotations
+
+import csv
+import re
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mmfilter_nodes.logs.tables.cells import is_value
+from mmfilter_nodes.logs.tables.text import plain_name
+from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS
+
+SEARCHED_LINES = 200
+_DELIMITERS = ",;\t|"
+_BODY_LINES = 5
+
+
+class Header(NamedTuple):
+    place: int
+    """Among the lines given."""
+    delimiter: str
+    text: str
+
+
+class _Line(NamedTuple):
+    header: Header
+    cells: list[str]
+    is_comment: bool
+    fits: bool
+    """Whether it has a cell for each of the rows' cells."""
+
+
+def find_header(lines: Sequence[str]) -> Header | None:
+    """None where the lines are all blank or comments."""
+    filled = {place: line for place, line in enumerate(lines) if line.strip(_DELIMITERS + ' "\r\n')}
+    delimiters = _DELIMITERS
+    if filled and (declared := re.fullmatch(r'"?sep=(.)"?\s*', filled[min(filled)])):  # how a file tells Excel
+        delimiters = declared[1]
+        del filled[min(filled)]
+    body = [line for line in filled.values() if not _is_comment(line)][-_BODY_LINES:]
+    if not body:
+        return None
+    widths = {mark: statistics.median_high(len(_cells(line, mark)) for line in body) for mark in delimiters + " "}
+    if widths[" "] > 1 and not any(mark in body[-1] for mark in delimiters):
+        delimiters += " "
+
+    def examine(place: int, line: str) -> _Line:
+        text = line.lstrip("# ") if _is_comment(line) else line
+        bare = re.sub(r'"[^"]*"', "", text)
+        mark = max(delimiters, key=lambda each: (each in bare and widths[each] > 1, each != " ", bare.count(each)))
+        cells = _cells(text, mark)
+        fits = len(cells) >= widths[mark] and (widths[mark] > 1 or all(widths[each] <= 1 for each in delimiters))
+        return _Line(Header(place, mark, text), cells, _is_comment(line), fits)
+
+    return _choose([examine(place, line) for place, line in filled.items()]).header
+
+
+def _choose(lines: Sequence[_Line]) -> _Line:
+    # Rows begin at the first full line of values. Channels may be named 3 and 5, so that line can be the header too.
+    start = next((n for n, line in enumerate(lines) if line.fits and all(map(is_value, line.cells))), len(lines))
+    top = lines[: start + 1]
+    timed = [line for line in top if len(line.cells) > 1 and set(map(plain_name, line.cells)) & set(TIME_COLUMNS)]
+    fitting = [line for line in top if line.fits and not line.is_comment]
+    texts = [line for line in fitting if not any(map(is_value, line.cells))]
+    choices = (
+        *(line for line in timed if line.fits and not line.is_comment),
+        *(line for line in reversed(timed) if line.fits and not texts),
+        *(line for line in timed if not line.is_comment and not texts),
+        *reversed(texts),
+        *(line for line in lines[max(start - 1, 0) : start] if line.fits and line.is_comment),
+        *fitting,
+        *(line for line in lines if not line.is_comment),
+    )
+    return choices[0]
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except (csv.Error, ValueError):
+        return []
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

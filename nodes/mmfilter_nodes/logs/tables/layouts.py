@@ -1,0 +1,177 @@
+"""Where a table holds one sensor's readings: a column a channel, or a row a reading."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+from mmfilter_nodes.bus.messages import Measurement
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.estimation.estimator_file import ROW_A_READING
+from mmfilter_nodes.logs.tables.table import Table
+from mmfilter_nodes.logs.tables.text import plain_name, printable, spellings
+
+if TYPE_CHECKING:
+    from mmfilter import EstimatorConfig
+
+_ID_NAMES = r"(.*[_. ])?id|anchor|beacon|landmark|channel"
+# Metres only: another unit would be misread.
+_VALUE_NAMES = r"value|(range|distance|dist)(_?(from|to)_?(tag|anchor|beacon))?(_m)?"
+
+
+class Layout:
+    """`columns` has one index for each channel. With an `id_column`, `ids` has the id of each channel's rows."""
+
+    def __init__(
+        self,
+        table: Table,
+        config: EstimatorConfig,
+        sensor: str,
+        columns: list[int],
+        id_column: int | None = None,
+        ids: Sequence[str] = (),
+    ) -> None:
+        self.sensor = sensor
+        self.id_column = id_column
+        self._table, self._columns = table, columns
+        self._channels: dict[str, list[int]] = {}
+        keys_collide = len(set(map(_key, ids))) < len(set(ids))
+        for channel, name in enumerate(ids):
+            self._channels.setdefault(name if keys_collide else _key(name), []).append(channel)
+        self.cells = set(zip(columns, map(_key, ids or [""] * len(columns)), strict=True))
+        """What it reads, as (column, channel's id), so that a clash with another sensor shows."""
+        settings = config.sensors[sensor]
+        self._are_deviations = settings.sd_columns is not None
+        spreads = self._find("sd_columns", settings.sd_columns)
+        spreads = spreads or self._find("variance_columns", settings.variance_columns)
+        self._spreads = spreads * len(columns) if len(spreads) == 1 else spreads
+        flat, width = self._find("C_columns", settings.C_columns), len(config.states)
+        self._matrix = [flat[start : start + width] for start in range(0, len(flat), width)]
+
+    def read(self, row: Sequence[str], stamp: float, control: Sequence[float | None] | None) -> Measurement | None:
+        """None where the row is of a channel that this sensor does not have."""
+        number = self._table.number
+        values: list[float | None]
+        if self.id_column is None:
+            values = [number(row, index) for index in self._columns]
+        else:
+            cell = row[self.id_column]
+            channels = self._channels.get(cell) or next(filter(None, map(self._channels.get, _keys(cell))), None)
+            if channels is None:
+                return None
+            values = [None] * len(self._columns)
+            for channel in channels:
+                values[channel] = number(row, self._columns[channel])
+        variances = self._variances(row, values) if self._spreads else None
+        return Measurement(stamp, values, variances, self._rows_of_c(row, values) if self._matrix else None, control)
+
+    def source_of(self, row: Sequence[str]) -> Hashable:
+        """Equal for rows that feed the same channels."""
+        if self.id_column is not None:
+            return row[self.id_column]
+        return tuple(self._table.number(row, index) is None for index in self._columns)
+
+    def _variances(self, row: Sequence[str], values: Sequence[float | None]) -> list[float | None]:
+        pairs = zip(values, self._spreads, strict=True)
+        spreads = [None if value is None else self._table.number(row, index) for value, index in pairs]
+        if self._are_deviations:  # the sign stays, as drivers write -1 for unknown
+            return [None if spread is None else spread * abs(spread) for spread in spreads]
+        return spreads
+
+    def _rows_of_c(self, row: Sequence[str], values: Sequence[float | None]) -> list[list[float]]:
+        def entry(index: int) -> float:
+            number = self._table.number(row, index)
+            if number is None or math.isinf(number):
+                raise self._table.error(f"expected a finite number for C, got {row[index]!r}", index)
+            return number
+
+        pairs = zip(values, self._matrix, strict=True)
+        return [[0.0 if value is None else entry(index) for index in indices] for value, indices in pairs]
+
+    def _find(self, key: str, names: Sequence[str] | None) -> list[int]:
+        return [self._table.column(name, _advice(self.sensor, key)) for name in names or ()]
+
+
+def channel_columns(config: EstimatorConfig, sensor: str) -> Sequence[str]:
+    """The names to look for in a header."""
+    settings = config.sensors[sensor]
+    named = [name for name in (settings.id_column, settings.value_column) if name]
+    return named or settings.columns or config.channels(sensor)
+
+
+def find_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout | None:
+    """None where the table is not this sensor's."""
+    settings = config.sensors[sensor]
+    wanted = channel_columns(config, sensor)
+    found = [index for name in wanted if (index := table.find(name)) is not None]
+    if settings.id_column or settings.value_column:
+        return _row_a_reading(table, config, sensor) if len(found) == len(wanted) else None
+    if len(found) == len(wanted):
+        return Layout(table, config, sensor, found)
+    return None if settings.columns else _row_a_reading(table, config, sensor)
+
+
+def require_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout:
+    """Says what to write where the table does not fit the sensor."""
+    if layout := find_layout(table, config, sensor):
+        return layout
+    settings = config.sensors[sensor]
+    by_row = settings.id_column or settings.value_column
+    advice = _advice(sensor, "id_column or value_column" if by_row else "columns")
+    if not (by_row or settings.columns) and (ids := _named_like(table, _ID_NAMES)):
+        seen = ", ".join(sorted({printable(row[ids[0]].strip()) for row in table.preview()})[:10])
+        raise FileError(
+            f"{table.path}: expected the channels of sensor {sensor!r} ({', '.join(config.channels(sensor))}) as "
+            f"columns, or in the column {table.names[ids[0]]!r}, which holds {seen}. {advice}"
+        )
+    for name in channel_columns(config, sensor):
+        table.column(name, advice if by_row else f"{advice} {ROW_A_READING}.")
+    raise FileError(f"{table.path}: no column names the channels of sensor {sensor!r}. {ROW_A_READING}.")
+
+
+def _row_a_reading(table: Table, config: EstimatorConfig, sensor: str) -> Layout | None:
+    settings, channels = config.sensors[sensor], config.channels(sensor)
+    # The channels NAME_range and NAME_bearing share the row of NAME, where there are columns for those parts.
+    owners, _, parts = zip(*(name.rpartition("_") for name in channels), strict=True)
+    part_columns = [_named_like(table, rf"{re.escape(part)}(_m|_rad)?") for part in parts]
+    in_parts = all(owners) and len(set(parts)) > 1 and all(len(found) == 1 for found in part_columns)
+    names = owners if in_parts else channels
+    if settings.id_column:
+        ids = [table.column(settings.id_column)]
+    else:
+        rows, keys = table.preview(), set(map(_key, names))
+        ids = [index for index in _named_like(table, _ID_NAMES) if any(keys & {*_keys(row[index])} for row in rows)]
+    if not ids:
+        return None
+    if in_parts and len(ids) == 1:
+        return Layout(table, config, sensor, [found[0] for found in part_columns], ids[0], names)
+    values = [table.column(settings.value_column)] if settings.value_column else _named_like(table, _VALUE_NAMES)
+    if len(ids) > 1 or len(values) != 1:
+        raise FileError(
+            f"{table.path}: has a row a reading; say in which columns. Give sensor {sensor!r} "
+            f"`id_column: {table.names[ids[0]]}` and `value_column: NAME`, from: {table.header}"
+        )
+    return Layout(table, config, sensor, values * len(channels), ids[0], channels)
+
+
+def _named_like(table: Table, pattern: str) -> list[int]:
+    return [index for index, name in enumerate(table.names) if re.fullmatch(pattern, plain_name(name), re.I)]
+
+
+def _keys(cell: str) -> list[str]:
+    return [_key(spelling) for spelling in spellings(cell)]
+
+
+def _key(name: str) -> str:
+    """One spelling for 3, 03 and 3.0, as spreadsheets rewrite them, and for 0x1A, which YAML reads as 26."""
+    name = name.strip().casefold()
+    with contextlib.suppress(ValueError):
+        return str(int(name, 16) if name.startswith("0x") else int(re.sub(r"[.,]0*$", "", name)))
+    return name
+
+
+def _advice(sensor: str, key: str) -> str:
+    return f"The estimator file's sensors.{sensor}.{key} says which to read."

@@ -1,0 +1,224 @@
+"""The one place where tables are read: rows, columns by name, and errors that say where."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import itertools
+import logging
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from mmfilter import unknown_name
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.tables.cells import BadCell, Numbers, is_cut
+from mmfilter_nodes.logs.tables.headers import SEARCHED_LINES, find_header
+from mmfilter_nodes.logs.tables.text import decoded, other_format, plain_name, printable, spellings
+from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS, TIME_NAMES, Clock
+
+_MAX_LINE = 1 << 20
+_PREVIEW_ROWS = 200
+
+logger = logging.getLogger("mmfilter.nodes")
+
+
+@contextlib.contextmanager
+def open_log(path: Path) -> Iterator[io.BufferedReader]:
+    try:
+        file = path.open("rb")
+    except (OSError, ValueError) as error:
+        raise FileError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    with file:
+        yield file
+
+
+class Table:
+    """Streams the rows of a CSV file. Every error names the file, and the line and column if it has one."""
+
+    def __init__(self, path: Path, file: io.BufferedReader, *, quiet: bool = False) -> None:
+        self.path = path
+        self.line = 0
+        self._quiet = quiet
+        self._unended_line = 0
+        if kind := other_format(file):
+            raise FileError(f"{path}: expected a CSV table, got binary data: {kind}")
+        self._text = decoded(file)
+        lines = self._lines()
+        top = list(itertools.islice(lines, SEARCHED_LINES))
+        header = find_header(top)
+        if header is None:
+            raise FileError(f"{path}: is empty; expected a header that names the columns, then rows")
+        self._header_line = self.line = header.place + 1
+        rest = itertools.chain([header.text], top[header.place + 1 :], lines)
+        self._reader = csv.reader(rest, delimiter=header.delimiter, skipinitialspace=True, strict=True)
+        try:
+            self._header_cells = next(self._reader)
+        except csv.Error as error:
+            raise self.error(f"not valid CSV: {error}") from None
+        self.names = [name.strip() for name in self._header_cells]
+        while self.names and not self.names[-1]:
+            self.names.pop()
+        self._plain_names = [set(map(plain_name, spellings(name))) for name in self.names]
+        self._unread = self._checked_rows()
+        self._previewed = [(self.line, row) for row in itertools.islice(self._unread, _PREVIEW_ROWS)]
+        if not self._previewed:
+            raise FileError(f"{path}: has a header but no rows")
+        self._numbers = Numbers(header.delimiter, itertools.chain.from_iterable(self.preview()))
+        self._clocks: dict[int, Clock] = {}
+
+    @contextlib.contextmanager
+    def again(self) -> Iterator[Table]:
+        """A second reading of a regular file, which repeats no warning."""
+        with open_log(self.path) as file:
+            yield Table(self.path, file, quiet=True)
+
+    def find(self, name: str) -> int | None:
+        """The column with this name, exactly or else but for letter case, spaces and brackets."""
+        found = [index for index, known in enumerate(self.names) if known == name]
+        if not found and (plain := plain_name(name)):
+            found = [index for index, known in enumerate(self._plain_names) if plain in known]
+        if len(found) > 1:
+            raise FileError(f"{self.path}: {len(found)} columns are named {name!r}; rename all but one")
+        return found[0] if found else None
+
+    def column(self, name: str, advice: str = "") -> int:
+        index = self.find(name)
+        if index is None:
+            problem = unknown_name("column", name, map(printable, self.names))
+            if any(len(spellings(known)) > 1 for known in self.names):
+                problem += " (the header is not UTF-8; save the file as UTF-8)"
+            raise FileError(f"{self.path}: line {self._header_line} (the header): {problem}. {advice}".strip())
+        return index
+
+    def time_column(self, name: str | None) -> int | None:
+        """The named column, or else the first with a usual name for time."""
+        if name is not None:
+            return self.column(name)
+        # In what `rostopic echo -p` writes, %time is when a message arrived, and its stamp is when it was measured.
+        usual = ("field.header.stamp", "field.stamp", *TIME_COLUMNS) if "%time" in self.names else TIME_COLUMNS
+        return next((index for each in usual if (index := self.find(each)) is not None), None)
+
+    def no_time_column(self, advice: str) -> FileError:
+        return FileError(
+            f"{self.path}: expected a time column, named one of {', '.join(TIME_NAMES)}, with or without a unit "
+            f"such as _ms; the header (line {self._header_line}) has {self.header}. {advice}"
+        )
+
+    @property
+    def header(self) -> str:
+        return ", ".join(map(printable, self.names))
+
+    def preview(self) -> list[list[str]]:
+        """The first rows, which `rows` still gives."""
+        return [row for _, row in self._previewed]
+
+    def rows(self) -> Iterator[list[str]]:
+        for line, row in self._previewed:
+            self.line = line
+            yield row
+        yield from self._unread
+
+    def number(self, row: Sequence[str], index: int) -> float | None:
+        """The cell's value, or None where it is missing."""
+        cell = row[index]
+        if not cell:
+            return None
+        if self._numbers.are_plain and "_" not in cell:
+            try:
+                value = float(cell)
+                return value if value == value else None
+            except ValueError:
+                pass
+        try:
+            value = self._numbers.read(cell, "a number or an empty cell")
+        except BadCell as problem:
+            raise self.error(str(problem), index) from None
+        return None if math.isnan(value) else value
+
+    def seconds(self, row: Sequence[str], index: int) -> float:
+        clock, cell = self._clocks.get(index) or self._start_clock(index), row[index]
+        if clock.is_plain and "_" not in cell:
+            try:
+                if math.isfinite(value := float(cell)):
+                    return value
+            except ValueError:
+                pass
+        try:
+            return clock.seconds(cell)
+        except BadCell as problem:
+            raise self.error(str(problem), index) from None
+
+    def error(self, problem: str, index: int | None = None) -> FileError:
+        column = "" if index is None else f", column {self.names[index]!r}"
+        return FileError(f"{self.path}: line {self.line}{column}: {problem}")
+
+    def _start_clock(self, index: int) -> Clock:
+        clock = self._clocks[index] = Clock(self.names[index], [row[index] for row in self.preview()], self._numbers)
+        if clock.remark:
+            self._warn(f"{self.path}: column {self.names[index]!r}: {clock.remark}")
+        return clock
+
+    def _checked_rows(self) -> Iterator[list[str]]:
+        reader, width, above_header = self._reader, len(self.names), self._header_line - 1
+        first_name = self._header_cells[0]
+        last_cells: deque[str] = deque(maxlen=_PREVIEW_ROWS)
+        try:
+            for row in reader:
+                self.line = above_header + reader.line_num
+                is_usual = len(row) == width and row[0][:1].isdigit() and row[0] != first_name
+                if not is_usual and self._is_filler(row):
+                    continue
+                if self.line == self._unended_line and self._is_cut_off(row, last_cells):
+                    return
+                if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
+                    raise self.error(f"expected {width} cells as in the header, got {len(row)}")
+                last_cells.append(row[width - 1])
+                yield row
+        except csv.Error as error:
+            started, self.line = self.line + 1, above_header + reader.line_num
+            if not started == self.line == self._unended_line:
+                raise self.error(f"not valid CSV: {error} (the row begins on line {started})") from None
+            self._warn(self.error("the last line is cut off inside quotes, and is left out"))
+
+    def _is_filler(self, row: Sequence[str]) -> bool:
+        """An empty row, a comment, or the header again, as where files were joined."""
+        if not any(map(str.strip, row)):
+            return True
+        if row[0].startswith("#") and (row[0].startswith("# ") or len(row) != len(self.names)):
+            return True
+        is_header = [row[0].lstrip("\ufeff"), *row[1:]] == self._header_cells
+        return is_header and any(name[:1].isalpha() for name in self.names)
+
+    def _is_cut_off(self, row: Sequence[str], last_cells: Sequence[str]) -> bool:
+        """Judges a last line that has no line end."""
+        width = len(self.names)
+        if len(row) < width:
+            self._warn(self.error(f"the last line is cut off after {len(row)} of {width} cells, and is left out"))
+            return True
+        verdict = len(row) == width and is_cut(row[-1], last_cells)
+        if verdict:
+            self._warn(self.error(f"the last line is cut off at {row[-1]!r}, and is left out", width - 1))
+        elif verdict is None:
+            self._warn(self.error(f"the file has no last line end, so {row[-1]!r} may be cut off; using it", width - 1))
+        return bool(verdict)
+
+    def _warn(self, problem: object) -> None:
+        if not self._quiet:
+            logger.warning("%s", problem)
+
+    def _lines(self) -> Iterator[str]:
+        readline, count = self._text.readline, 0
+        try:
+            while line := readline(_MAX_LINE):
+                count += 1
+                if line[-1] not in "\r\n" and len(line) < _MAX_LINE:
+                    self._unended_line, line = count, line.rstrip("\0")  # a power cut can leave zeros at the end
+                if "\0" in line or len(line) == _MAX_LINE:
+                    self.line = count
+                    raise self.error("expected a CSV table, got binary data or an endless line")
+                yield line
+        except OSError as error:
+            raise self.error(f"cannot be read: {error.strerror}") from None

@@ -1,0 +1,103 @@
+"""A table's time column: its names, and its stamps as seconds."""
+
+from __future__ import annotations
+
+import math
+import re
+import statistics
+from collections.abc import Sequence
+from datetime import datetime, timezone
+from itertools import pairwise
+
+from mmfilter_nodes.logs.tables.cells import NUMBER, BadCell, Numbers
+from mmfilter_nodes.logs.tables.text import plain_name
+
+TIME_NAMES = ("t", "time", "stamp", "timestamp", "time_stamp", "datetime", "date_time")
+_UNITS = {
+    1: ("seconds", "s", "sec", "secs"),
+    10**3: ("milliseconds", "ms", "msec", "millis"),
+    10**6: ("microseconds", "us", "usec", "micros", "\u03bcs"),
+    10**9: ("nanoseconds", "ns", "nsec", "nanos"),
+}
+_TICKS = {word: ticks for ticks, words in _UNITS.items() for word in words}
+TIME_COLUMNS = ("header.stamp", *TIME_NAMES, *(f"{name}_{unit}" for unit in _TICKS for name in TIME_NAMES))
+"""In order of preference."""
+LATEST_SECONDS = 1e11
+"""Unix time reaches this in the year 5138, and in milliseconds it passed it in 1973."""
+_YEAR_2000, _YEAR_2100 = 946_684_800, 4_102_444_800
+_SUSPECT_STEP = 10
+_SPREADSHEET_DAYS = (36_526, 73_051)
+"""The same years as spreadsheets count them. There, a step of a minute is still less than `_TINY_STEP`."""
+_TINY_STEP = 9e-4
+_EXPECTED = "a time: a number, or an ISO date such as 2024-12-01T11:40:56.75Z"
+_DATE = re.compile(
+    r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?", re.I
+)
+
+
+class Clock:
+    """The column's name or its first cells settle the unit, so that one wild stamp cannot change it."""
+
+    def __init__(self, name: str, first_cells: Sequence[str], numbers: Numbers) -> None:
+        self._numbers = numbers
+        self._doubt = "is in no clear unit. To read it"
+        self._has_zone: bool | None = None
+        self.remark: str | None = None
+        """What was assumed, for the user to check."""
+        cells = [cell.strip() for cell in first_cells]
+        self._has_dates = 2 * sum(bool(_DATE.fullmatch(cell)) for cell in cells) > len(cells)
+        stamps = [float(cell.replace(",", ".").replace("\u2212", "-")) for cell in cells if NUMBER.fullmatch(cell)]
+        declared = _TICKS.get(plain_name(name).rpartition("_")[2])
+        self._ticks = declared or (self._infer_ticks(stamps) if stamps and not self._has_dates else 1)
+        self.is_plain = self._ticks == 1 and numbers.are_plain and not self._has_dates
+        """Whether any finite number that `float` reads is the time."""
+
+    def _infer_ticks(self, stamps: Sequence[float]) -> int | None:
+        usual = statistics.median_low(stamps)
+        if abs(usual) < LATEST_SECONDS:
+            steps = [later - earlier for earlier, later in pairwise(sorted(set(stamps)))]
+            if steps and _SPREADSHEET_DAYS[0] <= usual < _SPREADSHEET_DAYS[1] and statistics.median(steps) < _TINY_STEP:
+                self._doubt = "may be a spreadsheet's count of days; if so, save ISO dates. If it is in another unit"
+                return None
+            if len(steps) > 2 and all(map(float.is_integer, stamps)) and statistics.median(steps) >= _SUSPECT_STEP:
+                self.remark = (
+                    f"whole numbers about {statistics.median(steps):g} apart are read as seconds; "
+                    "say their unit by naming the column t_s, t_ms, t_us or t_ns"
+                )
+            return 1
+        ticks = next((ticks for ticks in _UNITS if _YEAR_2000 <= usual / ticks < _YEAR_2100), None)
+        # Nanoseconds since a boot can pass for a coarser unit since 1970. Nothing finer could pass for nanoseconds.
+        if ticks and ticks < 10**9:
+            day = datetime.fromtimestamp(usual / ticks, timezone.utc).date()
+            self.remark = f"read as {_UNITS[ticks][0]} since 1970 ({day}); a name such as t_ms or t_ns says the unit"
+        return ticks
+
+    def seconds(self, cell: str) -> float:
+        cell = cell.strip()
+        if self._has_dates:
+            return self._date(cell)
+        if self._ticks is None:
+            raise BadCell(f"{cell[:40]!r} {self._doubt}, name the column t_s, t_ms, t_us or t_ns")
+        if cell.isdecimal() and len(cell) < 30:  # a float would round nanoseconds before they are divided
+            return int(cell) / self._ticks
+        value = self._numbers.read(cell, _EXPECTED)
+        if not math.isfinite(value):
+            raise BadCell(f"expected {_EXPECTED}, got {cell[:40]!r}")
+        return value / self._ticks
+
+    def _date(self, cell: str) -> float:
+        if not (match := _DATE.fullmatch(cell)):
+            raise BadCell(f"expected an ISO date as in the other rows, got {cell[:40]!r}")
+        year, month, day, time, fraction, zone = match.groups()
+        if self._has_zone not in (None, bool(zone)):
+            raise BadCell(f"{cell!r}: some dates have a time zone and some have none; give it in all")
+        self._has_zone = bool(zone)
+        # Python 3.10 reads only one spelling of zones and fractions.
+        offset = zone.replace(":", "").ljust(5, "0") if zone and zone[0] in "+-" else "+0000"
+        try:
+            whole = datetime.fromisoformat(f"{year}-{month}-{day}T{time or '00:00'}{offset[:3]}:{offset[3:]}")
+        except ValueError as error:
+            raise BadCell(f"{cell!r} is no date: {error}") from None
+        digits = (fraction or "0")[:18]
+        ticks: int = 10 ** len(digits)
+        return (int(whole.timestamp()) * ticks + int(digits)) / ticks

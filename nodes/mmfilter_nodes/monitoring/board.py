@@ -1,0 +1,159 @@
+"""`mmfilter diagnostics`: every node's latest report, as tables."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body, MalformedMessage, decode
+from mmfilter_nodes.bus.sockets import Socket
+from mmfilter_nodes.errors import BusError
+from mmfilter_nodes.monitoring.listening import (
+    PATIENCE_SECONDS,
+    ROUND_SECONDS,
+    arrivals,
+    bus_address,
+    plain,
+    subscribed,
+)
+
+SILENT_SECONDS = 3.0
+REFRESH_SECONDS = 0.5
+MAX_NODES = 200
+"""Past this, the one that was heard longest ago is forgotten."""
+_STYLES = {"running": "green", "ok": "green", "starting": "yellow", "waiting": "yellow", "finished": "dim"}
+_LOSSES = ("lost", "malformed", "failed")
+
+_Row = Sequence[Text]
+
+
+def show(once: bool) -> None:
+    board, console = Board(), Console()
+    with subscribed(DIAGNOSTICS_TOPIC) as socket:
+        if once or not console.is_terminal:
+            deadline = time.monotonic() + PATIENCE_SECONDS
+            while not board.reports and time.monotonic() < deadline:
+                board.listen(socket, 0.1)
+            if not board.reports:
+                raise BusError(f"no node reported on {bus_address()} in {PATIENCE_SECONDS:g} s; is a launch running?")
+            board.listen(socket, ROUND_SECONDS)
+            console.print(board.render(time.monotonic()))
+            return
+        with Live(console=console, auto_refresh=False) as live:
+            while True:
+                waiting = Text(f"no node has reported on {bus_address()} yet")
+                live.update(board.render(time.monotonic()) if board.reports else waiting, refresh=True)
+                board.listen(socket, REFRESH_SECONDS)
+
+
+class Board:
+    """Trusts no report's shape, and puts what it says in `Text`, which rich never reads as markup."""
+
+    def __init__(self) -> None:
+        self.reports: dict[str, tuple[float, Body]] = {}
+
+    def listen(self, socket: Socket, seconds: float) -> None:
+        for frames in arrivals(socket, seconds, DIAGNOSTICS_TOPIC):
+            with contextlib.suppress(MalformedMessage):  # not from a node, so there is no row to put it in
+                self.note(decode(frames), time.monotonic())
+
+    def note(self, report: Body, now: float) -> None:
+        if isinstance(report.get("node"), str):
+            self.reports[plain(report["node"], 60)] = now, report
+            if len(self.reports) > MAX_NODES:
+                del self.reports[min(self.reports, key=lambda name: self.reports[name][0])]
+
+    def render(self, now: float) -> RenderableType:
+        nodes, estimators, sensors, notes = [], [], [], []
+        for name, (heard, report) in sorted(self.reports.items()):
+            nodes.append([Text(name), *_node_cells(report, now - heard)])
+            if "sensors" in report:
+                estimators.append([Text(name), *_estimator_cells(report)])
+            for sensor, health in _map(report, "sensors").items():
+                sensors.append([Text(name), Text(plain(sensor, 60)), *_sensor_cells(health)])
+            notes += [Text(f"{name}: {plain(words)}", "yellow") for words in _problems(report)]
+        tables = [
+            _table(("node", "state"), ("in/s", "out/s", *_LOSSES, "respawns"), nodes),
+            _table(
+                ("estimator",),
+                ("step ms", "max ms", "age ms", "late", "too late", "ipopt", "recoveries", "gap s"),
+                estimators,
+            ),
+            _table(("estimator", "sensor", "state"), ("readings", "outliers", "outlier share"), sensors),
+        ]
+        return Group(*(part for table in tables if table.rows for part in (table, Text())), *notes)
+
+
+def _node_cells(report: Body, silence: float) -> _Row:
+    rates, counters = _map(report, "rates"), _map(report, "counters")
+    is_silent = silence > SILENT_SECONDS and report.get("state") not in ("finished", "failed")
+    return [
+        _state(f"silent {silence:.0f} s" if is_silent else report.get("state")),
+        *(_number(rates.get(name), ".1f") for name in ("received", "published")),
+        *(_trouble(counters.get(name)) for name in _LOSSES),
+        _trouble(report.get("respawns")),
+    ]
+
+
+def _estimator_cells(report: Body) -> _Row:
+    latency, counters = _map(report, "latency"), _map(report, "counters")
+    return [
+        *(_number(latency.get(name), ".2f", scale=1000) for name in ("mean", "max", "age")),
+        _number(counters.get("late")),
+        _trouble(counters.get("too_late")),
+        _number(counters.get("ipopt_steps")),
+        _trouble(counters.get("recoveries")),
+        _number(_map(report, "checkpoint").get("gap"), ".2f"),
+    ]
+
+
+def _sensor_cells(health: Any) -> _Row:
+    health = health if isinstance(health, dict) else {}
+    counts = (_number(health.get(name)) for name in ("readings", "outliers"))
+    return [_state(health.get("state")), *counts, _number(health.get("outlier_share"), ".0%")]
+
+
+def _problems(report: Body) -> Iterator[object]:
+    yield from _map(report, "problems").values()
+    checkpoint = _map(report, "checkpoint")
+    if checkpoint.get("rejected"):
+        yield f"its checkpoint was not used: {plain(checkpoint['rejected'])}"
+    if checkpoint.get("error"):
+        yield checkpoint["error"]
+
+
+def _table(words: Sequence[str], numbers: Sequence[str], rows: Sequence[_Row]) -> Table:
+    table = Table(box=None, header_style="bold", pad_edge=False, collapse_padding=True)
+    for title in (*words, *numbers):
+        table.add_column(title, justify="left" if title in words else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _map(report: Body, key: str) -> dict[Any, Any]:
+    value = report.get(key)
+    return value if isinstance(value, dict) else {}
+
+
+def _state(state: object) -> Text:
+    words = plain(state, 20)
+    return Text(words, _STYLES.get(words, "red"))
+
+
+def _number(value: object, form: str = ".0f", scale: float = 1) -> Text:
+    return Text(format(value * scale, form)) if isinstance(value, (int, float)) else Text("-", "dim")
+
+
+def _trouble(count: object) -> Text:
+    cell = _number(count)
+    if count:
+        cell.stylize("yellow")
+    return cell

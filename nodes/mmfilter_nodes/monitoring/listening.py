@@ -1,0 +1,57 @@
+"""Listening to the bus from outside a launch, and showing what was heard as text and nothing more."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+
+from mmfilter import MMFilterError
+from mmfilter_nodes.bus.messages import valid_topic
+from mmfilter_nodes.bus.sockets import Address, Socket, Sockets
+from mmfilter_nodes.errors import BusError
+from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
+
+ROUND_SECONDS = 1.5 * PERIOD_SECONDS
+"""Every live node reports within this time."""
+PATIENCE_SECONDS = 5.0
+
+
+def bus_address() -> Address:
+    address = Address.from_environment()
+    if address is None:
+        raise BusError("MMFILTER_BUS is not set; set it to the address that the launch printed")
+    return address
+
+
+def checked_topic(topic: str) -> str:
+    try:
+        return valid_topic(topic)
+    except ValueError as error:
+        raise MMFilterError(str(error)) from None
+
+
+@contextlib.contextmanager
+def subscribed(prefix: str) -> Iterator[Socket]:
+    with contextlib.closing(Sockets(bus_address())) as sockets:
+        yield sockets.subscriber([prefix])
+
+
+def arrivals(socket: Socket, seconds: float, topic: str | None = None) -> Iterator[list[bytes]]:
+    """The frames of each message that comes within the time, on one whole topic if that is given."""
+    deadline = time.monotonic() + seconds
+    while (left := deadline - time.monotonic()) > 0:
+        if socket.poll(math.ceil(1000 * min(left, 1.0))):
+            frames = socket.recv_multipart()
+            if topic is None or frames[0] == topic.encode():
+                yield frames
+
+
+def plain(value: object, limit: int = 200) -> str:
+    """Anybody on the bus chooses these words, so control characters are spelt out and never reach a terminal."""
+    if not isinstance(value, (str, int, float)):
+        return "?"
+    text = str(value)
+    spelt = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:limit])
+    return spelt + ("..." if len(text) > limit else "")

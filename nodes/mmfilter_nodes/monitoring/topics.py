@@ -1,0 +1,108 @@
+"""`mmfilter topic list`, `echo` and `hz`."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, MalformedMessage, decode
+from mmfilter_nodes.bus.sockets import Socket
+from mmfilter_nodes.errors import BusError
+from mmfilter_nodes.monitoring.listening import (
+    PATIENCE_SECONDS,
+    arrivals,
+    bus_address,
+    checked_topic,
+    plain,
+    subscribed,
+)
+
+_ROLES = ("publishes", "subscribes")
+
+logger = logging.getLogger("mmfilter.nodes")
+
+
+def list_topics(seconds: float) -> None:
+    """Those that nodes declare in their diagnostics, and any other that carries a message meanwhile."""
+    nodes: dict[str, dict[str, set[str]]] = defaultdict(lambda: {role: set() for role in _ROLES})
+    with subscribed("/") as socket:
+        for frames in arrivals(socket, seconds):
+            if not frames[0].startswith(b"/_"):
+                roles = nodes[plain(frames[0].decode(errors="backslashreplace"))]
+                if frames[0] == DIAGNOSTICS_TOPIC.encode():
+                    for node, role, topic in _declarations(frames):
+                        nodes[topic][role].add(node)
+                        roles["publishes"].add(node)
+    if not nodes:
+        raise BusError(f"heard nothing on {bus_address()} in {seconds:g} s; is a launch running there?")
+    rows = [("topic", "publishers", "subscribers")]
+    for topic, roles in sorted(nodes.items()):
+        publishers, subscribers = (", ".join(sorted(roles[role])) or "-" for role in _ROLES)
+        rows.append((topic, publishers, subscribers))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def echo(topic: str, count: int | None) -> None:
+    with subscribed(checked_topic(topic)) as socket:
+        for line in itertools.islice(_json_lines(socket, topic), count):
+            print(line, flush=True)
+
+
+def show_rate(topic: str, count: int | None) -> None:
+    """A line a second. Each rate runs from the last message before that second, so slow topics read right too."""
+    last: float | None = None
+    with subscribed(checked_topic(topic)) as socket:
+        while count != 0:
+            times = [] if last is None else [last]
+            times += (time.monotonic() for _ in arrivals(socket, 1.0, topic))
+            last = times[-1] if times else None
+            if len(times) > 1 and times[-1] > times[0]:
+                gaps = [later - earlier for earlier, later in itertools.pairwise(times)]
+                spread = f"{min(gaps):.4f} to {max(gaps):.4f} s apart"
+                print(f"{len(gaps) / sum(gaps):.2f} Hz, {len(gaps)} messages, {spread}", flush=True)
+                count = count and count - 1
+            else:
+                print(
+                    "no message yet" if last is None else f"last message {time.monotonic() - last:.1f} s ago",
+                    flush=True,
+                )
+
+
+def _declarations(frames: list[bytes]) -> Iterator[tuple[str, str, str]]:
+    with contextlib.suppress(MalformedMessage):  # not from a node, so it declares nothing
+        body = decode(frames)
+        for role in _ROLES:
+            if isinstance(topics := body.get(role), list):
+                yield from ((plain(body.get("node")), role, plain(topic)) for topic in topics)
+
+
+def _json_lines(socket: Socket, topic: str) -> Iterator[str]:
+    is_first_wait = True
+    while True:
+        for frames in arrivals(socket, PATIENCE_SECONDS, topic):
+            is_first_wait = False
+            try:
+                yield json.dumps(_as_json(decode(frames)))  # all ASCII, with control characters escaped
+            except (MalformedMessage, RecursionError) as error:
+                logger.warning("skipped a message: %s", plain(str(error)))
+        if is_first_wait:
+            is_first_wait = False
+            logger.warning("nothing yet on %s at %s; `mmfilter topic list` shows what there is", topic, bus_address())
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(_as_json(key)): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_json(item) for item in value]
+    if isinstance(value, bytes):
+        return value.hex()
+    return value if value is None or isinstance(value, (str, int, float)) else repr(value)

@@ -1,0 +1,1 @@
+"""`mmfilter run` and `mmfilter fit`: an estimator on logs, with no bus."""

@@ -1,0 +1,161 @@
+"""A whole log in memory, for smoothing and fitting, cut where its clock starts over."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mmfilter import Array, Estimate, Estimator, EstimatorConfig, MMFilterError, Status, Track
+from mmfilter_nodes.bus.messages import VERSION, Body
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.entries import Entry
+
+
+def fuse(estimator: Estimator, entry: Entry) -> tuple[Estimate, ...]:
+    """A bare step, for a filter whose health nobody watches. The entry's own estimate comes last."""
+    stamp, values, variances, matrix, control = entry.measurement
+    if entry.sensor is None:
+        newest = estimator.step(None, stamp, next(iter(estimator.config.sensors)), control=values)
+    else:
+        newest = estimator.step(values, stamp, entry.sensor, variances=variances, C=matrix, control=control)
+    return (*newest.released, newest)
+
+
+class Pass:
+    """The measurements between two restarts of the clock, in the order of their arrival."""
+
+    def __init__(self, config: EstimatorConfig) -> None:
+        self._config = config
+        self._width = max(len(config.channels(name)) for name in config.sensors)
+        self._first_sensor = next(iter(config.sensors))
+        self._sensors: list[str] = []
+        self._times, self._values, self._variances = array("d"), array("d"), array("d")
+        self._controls, self._innovations = array("d"), array("d")
+        self._matrices: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def add(self, entry: Entry, estimate: Estimate) -> None:
+        stamp, values, variances, matrix, control = entry.measurement
+        if entry.sensor is None:
+            values, control = (), values
+        if matrix is not None:
+            self._matrices[len(self)] = np.array(matrix, float)
+        self._sensors.append(entry.sensor or self._first_sensor)
+        self._times.append(stamp)
+        self._values.extend(_padded(values, self._width))
+        self._variances.extend(_padded(variances or (), self._width))
+        self._controls.extend(_padded(control or (), len(self._config.controls)))
+        self._innovations.extend(_padded(estimate.innovations.tolist(), self._width))
+
+    @property
+    def times(self) -> Array:
+        return np.array(self._times)
+
+    def arguments(self) -> dict[str, Any]:
+        """For `Estimator.smooth` and `fit`."""
+        variances = self._table(self._variances)
+        return {
+            "ys": self._table(self._values),
+            "times": self.times,
+            "sensor": self._sensors,
+            "variances": None if np.isnan(variances).all() else variances,
+            "C": self._stacked_matrices() if self._matrices else None,
+            "controls": self._table(self._controls) if self._config.controls else None,
+        }
+
+    def smoothed(self, estimator: Estimator, first_seq: int) -> Iterator[tuple[Body, Array]]:
+        """Estimate messages in the order of time, each with the innovations that the forward filter had."""
+        track, innovations = estimator.smooth(**self.arguments()), self._table(self._innovations)
+        order = np.argsort(track.times, kind="stable")
+        rows = order[track.fused[order]].tolist()
+        for row, body in zip(rows, _bodies(track, rows, self._config, first_seq), strict=True):
+            yield body, innovations[row, : len(body["weights"])]
+
+    def _table(self, numbers: array[float]) -> Array:
+        return np.array(numbers).reshape(len(self), -1)
+
+    def _stacked_matrices(self) -> Array:
+        measured = np.flatnonzero(~np.isnan(self._table(self._values)).all(axis=1)).tolist()
+        if len(set(self._sensors)) > 1 or not self._matrices.keys() >= set(measured):
+            raise FileError(
+                f"sensor {self._sensors[next(iter(self._matrices))]!r} brings a C with its measurements: to smooth "
+                "or fit, expected it to be the only sensor, and every measurement to have one"
+            )
+        unused = np.zeros_like(next(iter(self._matrices.values())))
+        return np.array([self._matrices.get(row, unused) for row in range(len(self))])
+
+
+class Passes:
+    """Follows a filter's judgement of the stamps: what it drops is left out, and where it goes back a pass begins."""
+
+    def __init__(self, config: EstimatorConfig) -> None:
+        self._config = config
+        self._passes: list[Pass] = []
+        self._set_aside: list[Entry] = []
+        self._newest = math.inf
+
+    def __iter__(self) -> Iterator[Pass]:
+        return iter(self._passes)
+
+    @classmethod
+    def read(cls, estimator: Estimator, entries: Iterator[Entry]) -> Passes:
+        passes = cls(estimator.config)
+        for entry in entries:
+            try:
+                passes.add(entry, fuse(estimator, entry))
+            except MMFilterError as error:
+                raise entry.log.error(entry.place, str(error)) from None
+        return passes
+
+    def add(self, entry: Entry, estimates: Sequence[Estimate]) -> None:
+        """Takes an entry with all that the filter's step gave for it."""
+        if estimates[-1].status in (Status.HELD, Status.TOO_LATE):
+            self._set_aside.append(entry)
+            return
+        entries = [entry]
+        if len(estimates) > 1:
+            entries = sorted([*self._set_aside[1 - len(estimates) :], entry], key=self._rank)
+            self._set_aside.clear()
+        for confirmed, estimate in zip(entries, estimates, strict=True):
+            if estimate.time < self._newest:
+                self._passes.append(Pass(self._config))
+            self._newest = estimate.time
+            self._passes[-1].add(confirmed, estimate)
+
+    def _rank(self, entry: Entry) -> tuple[float, int]:
+        return entry.measurement.stamp, list(self._config.sensors).index(entry.sensor) if entry.sensor else 0
+
+
+def _padded(numbers: Sequence[float | None], width: int) -> list[float]:
+    return [math.nan if number is None else number for number in numbers] + [math.nan] * (width - len(numbers))
+
+
+def _bodies(track: Track, rows: Sequence[int], config: EstimatorConfig, first_seq: int) -> Iterator[Body]:
+    states, flags = list(track.states), {"active": track.active, "violated": track.violated}
+    counts = {name: len(config.channels(name)) for name in config.sensors}
+    by_channel = {"weights": track.weights, "residuals": track.residuals}
+    for seq, row in enumerate(rows, first_seq):
+        sensor = track.sensors[row]
+        yield {
+            "v": VERSION,
+            "stamp": track.times.item(row),
+            "seq": seq,
+            "states": states,
+            "mean": track.means[row].tolist(),
+            "covariance": track.covariances[row].tolist(),
+            "status": str(track.statuses[row]),
+            "sensor": sensor,
+            "solver": track.solvers[row],
+            "iterations": track.iterations.item(row),
+            **{
+                key: [None if math.isnan(number) else number for number in table[row, : counts[sensor]].tolist()]
+                for key, table in by_channel.items()
+            },
+            **{key: [name for name, flagged in named.items() if flagged[row]] for key, named in flags.items()},
+        }

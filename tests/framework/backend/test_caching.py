@@ -1,0 +1,27 @@
+"""Where compiled code is kept."""
+
+import importlib.util
+
+from numba import types
+from numba.core import caching
+
+from mmfilter.backend.cache import compile_cached
+
+SIGNATURE = types.float64(types.float64)
+
+
+def double_from(folder):
+    spec = importlib.util.spec_from_file_location("doubling", folder / "doubling.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module.double
+
+
+def test_with_no_folder_to_write_to_it_still_compiles_and_says_so(tmp_path, monkeypatch, caplog):
+    def refuse(locator):
+        raise PermissionError(locator.get_cache_path())
+
+    (tmp_path / "doubling.py").write_text("def double(x):\n    return 2 * x\n")
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    assert compile_cached(double_from(tmp_path), SIGNATURE)(4.0) == 8
+    assert "NUMBA_CACHE_DIR" in caplog.text

@@ -1,0 +1,36 @@
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("module", "heavy"),
+    [
+        ("commands.main", {"numpy", "pydantic", "zmq", "matplotlib"}),
+        ("hooks", {"numpy", "numba", "zmq", "matplotlib"}),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(module, heavy):
+    program = f"import sys, mmfilter_nodes.{module}; print(*sys.modules)"
+    assert heavy.isdisjoint(subprocess.check_output([sys.executable, "-c", program], text=True).split())
+
+
+def test_plugins_lists_declarations_as_written(command):
+    listing = " ".join(command("plugins").split())
+    assert "constraint annulus (mmfilter:builtin)" in listing
+    assert "radius number 100.0 Of the road, in metres." in listing
+    assert "node numbers (stranger:stranger) Counts [bold]upwards[/nothing]." in listing
+    assert "count integer none Where to stop [/never]." in listing
+
+
+def test_check_takes_both_kinds_of_file_and_writes_nothing(command, tmp_path):
+    assert "constraints: road" in command("check", "road")
+    assert "tracker (estimator): /sensors/gps, /requests -> /estimate, /replies" in command("check", "circular_road")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_wrong_estimator_file_is_one_line_before_anything_starts(command, launch_file, shipped, tmp_path):
+    (tmp_path / "typo.yaml").write_text((shipped / "road.yaml").read_text().replace("inner:", "iner:"))
+    (line,) = command("launch", launch_file(a=("estimator", {"config": "typo.yaml"})), status=1).splitlines()
+    assert line.startswith("error: typo.yaml: constraints.road.iner: unknown key 'iner'; did you mean 'inner'?")

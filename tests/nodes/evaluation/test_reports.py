@@ -1,0 +1,142 @@
+"""`mmfilter run --report`."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from mmfilter import Constraint, Estimator, EstimatorConfig, Expression, Smooth
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.evaluation.reports import page, regions
+from mmfilter_nodes.evaluation.reports.thinning import Thinned
+from mmfilter_nodes.evaluation.reports.verdict import Level, judge
+from mmfilter_nodes.offline.run import run_logs
+from mmfilter_plugins import Ball
+
+WALK = """
+model: {type: random_walk, states: [x], process_noise: %g}
+initial: {mean: [0], covariance: 1}
+sensors: {s: {type: direct, states: [x], noise: {type: student_t, scale: %g, dof: 5}}}
+"""
+
+
+@pytest.fixture(autouse=True)
+def walk(tmp_path, monkeypatch):
+    """Longer than a chunk, with three gross outliers."""
+    monkeypatch.chdir(tmp_path)
+    generator, times = np.random.default_rng(0), np.arange(2500.0)
+    true = generator.normal(0, 0.2, len(times)).cumsum()
+    readings = true + 0.5 * generator.standard_t(5, len(times))
+    readings[[100, 900, 2400]] += 80
+    for name, values in (("log.csv", readings), ("truth.csv", true)):
+        np.savetxt(name, np.column_stack([times, values]), delimiter=",", header="t,x", comments="")
+    return times, true, readings
+
+
+def report(config_text, log="log.csv", truth=None, name="report.html", **options):
+    Path("estimator.yaml").write_text(config_text)
+    options = {"output": None, "solver": None, "time_column": None, "truth": truth and Path(truth), **options}
+    run_logs(Path("estimator.yaml"), [log], report=Path(name), **options)
+    return Path(name).read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def gather(monkeypatch):
+    """Gives a run's evidence, without the time that drawing takes."""
+    seen = []
+    monkeypatch.setattr(page, "render", lambda evidence, *_: seen.append(evidence) or "")
+    return lambda *arguments, **options: report(*arguments, **options) or seen[-1]
+
+
+def test_the_figures_equal_a_direct_computation(gather, walk):
+    times, true, readings = walk
+    evidence = gather(WALK % (0.04, 0.5), truth="truth.csv")
+    plain = {"s": {"type": "direct", "states": ["x"], "noise": {"type": "gaussian", "scale": 0.5}}}
+    for errors, overrides in ((evidence.errors, {}), (evidence.baseline.errors, {"sensors": plain})):
+        track = Estimator.from_config("estimator.yaml", **overrides).filter(readings, times)
+        squares = (track.means[:, 0] - true) ** 2
+        assert (errors.rmse, errors.worst) == pytest.approx((squares.mean() ** 0.5, squares.max() ** 0.5))
+        assert errors.anees == pytest.approx((squares / track.covariances[:, 0, 0]).mean())
+    assert {100, 900, 2400} <= set(evidence.sensors["s"][0].outliers.rows[:, 0])
+    assert judge(evidence).level == Level.GOOD
+
+
+@pytest.mark.parametrize(
+    ("settings", "truth", "level", "words"),
+    [
+        ((0.04, 0.5), None, Level.GOOD, "as the settings expect"),
+        ((4, 5), None, Level.NOTE, "overstated"),
+        ((0.0004, 0.05), None, Level.BAD, "outliers|farther"),
+        ((0.001, 0.7), None, Level.DOUBT, "correlated"),
+        ((0.0001, 0.7), "truth.csv", Level.BAD, "uncertainty is too small"),
+    ],
+)
+def test_the_verdict_follows_the_tuning(gather, settings, truth, level, words):
+    verdict = judge(gather(WALK % settings, truth=truth))
+    assert verdict.level == level
+    assert any(re.search(words, finding.words) for finding in verdict.findings if finding.level == level)
+
+
+def test_names_stay_text_and_the_page_needs_nothing_else():
+    name = r"<i>$\frac$&"
+    Path("<b>.csv").write_text("t,p,q\n" + "".join(f"{1.7e9 + t},{t % 7},{50 * (t == 20)}\n" for t in range(40)))
+    html = report(
+        f"model: {{type: constant_velocity, axes: ['{name}', y], acceleration_noise: 1}}\n"
+        f"sensors: {{'{name}': {{type: direct, states: ['{name}', y], columns: [p, q],"
+        " noise: {type: student_t, scale: 1}}}\n"
+        f"constraints: {{'{name}': {{type: box, states: [y], lower: -1, upper: 1}}}}",
+        "<b>.csv",
+        smooth=True,
+    )
+    assert r"<h3>&lt;i&gt;$\frac$&amp;</h3>" in html
+    assert "&lt;b&gt;.csv: 40 smoothed" in html
+    assert not re.search("<i>|<b>|<script|<link|href=|url\\(", html)
+    assert re.findall(r'src="([^,]*)', html) == ["data:image/png;base64"] * 4
+
+
+def test_one_row_of_one_state_gives_a_page():
+    Path("one.csv").write_text("t,x\n0,1\n")
+    assert "No channel has the 30 readings" in report(WALK % (1, 1), "one.csv", truth="truth.csv")
+
+
+def test_a_report_replaces_no_input_or_output():
+    with pytest.raises(FileError, match="give --report another name"):
+        report(WALK % (1, 1), name="log.csv")
+    with pytest.raises(FileError, match="both -o and --report"):
+        report(WALK % (1, 1), output=Path("report.html"))
+
+
+def test_thinning_is_bounded_and_keeps_every_lone_peak():
+    rows = np.column_stack([np.arange(300_000), np.random.default_rng(0).normal(size=(300_000, 2))])
+    peaks = np.arange(777, len(rows), 1001)
+    rows[peaks, 1 + peaks % 2] = np.where(peaks % 3, 50, -50)
+    thinned = Thinned(3)
+    for chunk in np.array_split(rows, 131):
+        thinned.extend(chunk)
+        assert len(thinned.rows) < 16_000
+    assert {0, len(rows) - 1, *peaks} <= set(thinned.rows[:, 0])
+
+
+class CodedDisc(Constraint):
+    is_smooth: bool
+
+    def conditions(self):
+        def excess(x):
+            return (x[0] - 1) ** 2 + x[1] ** 2 - 4
+
+        return [Smooth(excess, lambda x: 2 * (x - [1, 0])) if self.is_smooth else Expression(lambda x: excess(x) <= 0)]
+
+
+@pytest.mark.parametrize(
+    "disc",
+    [Ball(states=["y", "x"], center=[1, 0], radius=2), *(CodedDisc(states=["y", "x"], is_smooth=s) for s in (0, 1))],
+)
+def test_any_plugins_boundary_is_drawn_where_it_is(disc, shipped):
+    panel = Figure().subplots()
+    panel.set(xlim=(-4, 4), ylim=(-4, 4))
+    regions.draw_in_plane(panel, EstimatorConfig.load(shipped / "gnss.yaml", constraints={"disc": disc}), ("x", "y"))
+    boundary = panel.collections[-1].get_paths()[0].vertices
+    assert len(boundary) > 100
+    np.testing.assert_allclose(np.hypot(*(boundary - [0, 1]).T), 2, atol=0.05)

@@ -1,0 +1,78 @@
+"""The shipped launch files, other than the demo and the GNSS drive, and their figures."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mmfilter_nodes.offline.run import run_logs
+
+UWB = {
+    "uwb_outdoor": ("uwb_ranges.yaml", ["measurements.csv"], 0.41),
+    "uwb_indoor": ("uwb_wheels.yaml", ["measurements.csv", "odometry.csv"], 0.145),
+}
+
+
+def read(path, *columns):
+    table = np.genfromtxt(path, delimiter=",", names=True, usecols=columns)
+    return np.column_stack([table[name] for name in columns])
+
+
+def scores(output):
+    found = re.findall(r"(unconstrained|mmfilter) +([\d.]+) +\(600 steps\) +(.*)", output)
+    return {label: (float(rmse), breaches) for label, rmse, breaches in found}
+
+
+def test_portfolio(command, tmp_path):
+    found = scores(command("launch", "portfolio"))
+    assert found["mmfilter"][0] < min(0.14, 0.95 * found["unconstrained"][0])
+    assert (found["mmfilter"][1], found["unconstrained"][1]) == ("0 break long_only", "600 break long_only")
+    weights = read(tmp_path / "out/portfolio.csv", "w1", "w2", "w3", "w4", "w5")
+    np.testing.assert_allclose(weights.sum(axis=1), np.ones(600), atol=1e-6)
+    assert weights.min() == pytest.approx(0, abs=1e-6)
+    assert (tmp_path / "out/portfolio.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_quaternion(command, tmp_path):
+    found = scores(command("launch", "quaternion"))
+    assert found["mmfilter"][0] < min(0.03, 0.95 * found["unconstrained"][0])
+    assert found["mmfilter"][1] == "0 break unit, 0 break sun"
+    assert re.fullmatch(r"600 break unit, \d{3} break sun", found["unconstrained"][1])
+    w, x, y, z = read(tmp_path / "out/quaternion.csv", "qw", "qx", "qy", "qz").T
+    np.testing.assert_allclose(w**2 + x**2 + y**2 + z**2, np.ones(600), atol=1e-6)
+    assert np.degrees(np.arccos(1 - 2 * (x**2 + y**2))).min() == pytest.approx(60, abs=1e-4)
+    assert (tmp_path / "out/quaternion.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", UWB)
+def test_uwb_through_run_through_a_launch_and_shuffled(name, command, data, shipped, tmp_path, capsys):
+    config, logs, limit = UWB[name]
+
+    def run(folder, output, truth=None):
+        paths = [str(folder / log) for log in logs]
+        run_logs(shipped / config, paths, output=tmp_path / output, truth=truth, solver=None, time_column=None)
+        return capsys.readouterr().out
+
+    report = run(data / name, "run.csv", data / name / "truth.csv")
+    compared, total, rmse = re.search(r"position .* (\d+) of (\d+) +- +(\S+)", report).groups()
+    assert int(compared) == int(total) > 6000
+    assert float(rmse) <= limit
+    if name == "uwb_indoor":
+        track, corners = read(tmp_path / "run.csv", "x", "y"), read(data / name / "anchors.csv", "x_m", "y_m")
+        assert ((corners.min(axis=0) - 1e-9 <= track) & (track <= corners.max(axis=0) + 1e-9)).all()
+
+    command("launch", name, f"data:={data}")
+    assert (tmp_path / f"out/{name}.csv").read_text() == (tmp_path / "run.csv").read_text()
+
+    # A filter forgets, so only the end of a whole log would show a reading fused out of its place. Hence a short one.
+    generator, finals = np.random.default_rng(0), []
+    for delay in (0, 2):
+        for log in logs:
+            header, *lines = Path(data / name / log).read_text().splitlines(keepends=True)[:301]
+            arrivals = [float(line.partition(",")[0]) + generator.uniform(0, delay) for line in lines]
+            (tmp_path / log).write_text(header + "".join(lines[i] for i in np.argsort(arrivals, kind="stable")))
+        report = run(tmp_path, "part.csv")
+        finals.append(read(tmp_path / "part.csv", "t", "x", "y", "sd_x", "sd_y")[-1])
+    assert int(re.search(r" late (\d+)", report)[1]) > 200
+    np.testing.assert_allclose(*finals, rtol=0, atol=1e-9)
