@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mmfilter.arrays import Array, covariance_matrix, one_each
     from mmfilter.backend.compiled import compiled
+    from mmfilter.config.constraint_functions import violation
     from mmfilter.config.estimator_config import EstimatorConfig
     from mmfilter.config.yaml_file import read_yaml
     from mmfilter.errors import ConfigError, MeasurementError, MMFilterError, PluginError, unknown_name
     from mmfilter.estimator import Estimator
+    from mmfilter.filtering.stamps import is_clock_restart
     from mmfilter.fitting.search import Fit, fit
     from mmfilter.plugin.conditions import Condition, Distance, Expression, Linear, Quadratic, Smooth
     from mmfilter.plugin.forms import (
@@ -22,25 +24,28 @@ if TYPE_CHECKING:
         Observation,
     )
     from mmfilter.plugin.hookspecs import hookimpl
-    from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, Sensor, Surrogate
+    from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, Surrogate
     from mmfilter.plugin.parameters import Matrix, Name, Names, Number, Parameters, Positives, Vector
     from mmfilter.plugin.registry import installed_plugins
-    from mmfilter.results import Estimate, Status, Track
+    from mmfilter.plugin.sensor import Sensor
+    from mmfilter.results import ChannelHealth, Estimate, Status, Track
+    from mmfilter.solvers.outliers import is_outlier
 
 __all__ = [
-    "Array", "Condition", "ConfigError", "Constraint", "Curvature", "Distance", "Dynamics", "Estimate",
-    "Estimator", "EstimatorConfig", "Expression", "Fit", "Linear", "LinearDynamics", "LinearObservation",
-    "MMFilterError", "Matrix", "MeasurementError", "Mixture", "Model", "Name", "Names", "NodeType", "Noise", "NoiseLaw",
-    "Number", "Observation", "Parameters", "Plugin", "PluginError", "Positives", "Quadratic", "Sensor",
+    "Array", "ChannelHealth", "Condition", "ConfigError", "Constraint", "Curvature", "Distance", "Dynamics",
+    "Estimate", "Estimator", "EstimatorConfig", "Expression", "Fit", "Linear", "LinearDynamics", "LinearObservation",
+    "MMFilterError", "Matrix", "MeasurementError", "Mixture", "Model", "Name", "Names", "NodeType", "Noise",
+    "NoiseLaw", "Number", "Observation", "Parameters", "Plugin", "PluginError", "Positives", "Quadratic", "Sensor",
     "Smooth", "Status", "Surrogate", "Track", "Vector", "compiled", "covariance_matrix", "fit", "hookimpl",
-    "installed_plugins", "one_each", "read_yaml", "unknown_name",
+    "installed_plugins", "is_clock_restart", "is_outlier", "one_each", "read_yaml", "unknown_name", "violation",
 ]  # fmt: skip
 
-# Searched in this order, lightest first, so that a command pays only for the libraries that it needs.
+# A public name is imported on first use, from the first of these modules that has it. The lightest come first, so
+# that a command loads only the libraries that it needs.
 _MODULES = (
-    "errors", "plugin.hookspecs", "plugin.parameters", "plugin.interfaces", "plugin.registry", "config.yaml_file",
-    "arrays", "backend.compiled", "plugin.conditions", "plugin.forms", "results", "config.estimator_config",
-    "estimator", "fitting.search",
+    "errors", "plugin.hookspecs", "plugin.parameters", "plugin.interfaces", "plugin.sensor", "config.yaml_file",
+    "solvers.outliers", "arrays", "filtering.stamps", "backend.compiled", "plugin.conditions", "plugin.forms",
+    "results", "config.constraint_functions", "estimator", "fitting.search",
 )  # fmt: skip
 
 if not TYPE_CHECKING:

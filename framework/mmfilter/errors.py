@@ -1,4 +1,4 @@
-"""Every way in which mmfilter refuses."""
+"""The exceptions that mmfilter raises."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 
 class MMFilterError(Exception):
-    """The base of every refusal."""
+    """The base of every error that mmfilter raises."""
 
 
 class ConfigError(MMFilterError, ValueError):
@@ -22,7 +22,7 @@ class ConfigError(MMFilterError, ValueError):
         self.file = file
 
     def under(self, *key: str | int, file: str | os.PathLike[str] | None = None) -> ConfigError:
-        """The same error as seen from further out. One that already names its file is complete."""
+        """Returns this error with outer keys and a file put in front. One that names its file already is unchanged."""
         if self.file is not None:
             return self
         return ConfigError(self.problem, (*key, *self.key), file)
@@ -42,7 +42,7 @@ class PluginError(MMFilterError):
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
-    """Words for a name that does not exist, with the nearest one that does."""
+    """Returns a message for a name that does not exist, which suggests the nearest one that does."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
     if not by_folded:
         return f"unknown {what} {name!r}; none is expected here"
@@ -53,7 +53,7 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
 
 @contextlib.contextmanager
 def blaming(plugin: str, *key: str | int) -> Iterator[None]:
-    """Puts a plugin's name on whatever its code raises, and its place in the file on a `ConfigError`."""
+    """Turns what a plugin's code raises into a `PluginError` that names it. A `ConfigError` gets `key` put in front."""
     try:
         yield
     except ConfigError as error:

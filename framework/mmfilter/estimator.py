@@ -1,4 +1,4 @@
-"""The estimator that the library, the command line and the nodes all drive."""
+"""`Estimator`, which the library, the command line and the nodes all use."""
 
 from __future__ import annotations
 
@@ -15,13 +15,16 @@ from mmfilter.arrays import covariance_matrix
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError
 from mmfilter.filtering import snapshots
+from mmfilter.filtering.arguments import as_time, as_vector
 from mmfilter.filtering.intake import Intake
-from mmfilter.filtering.readings import Reading, as_time, as_vector
-from mmfilter.filtering.timeline import Timeline
-from mmfilter.results import Estimate, Track
+from mmfilter.filtering.readings import Reading
+from mmfilter.results import ChannelHealth, Estimate, Track
+from mmfilter.solvers import codes
+from mmfilter.solvers.outliers import RECENT_READINGS
 
 if TYPE_CHECKING:
     from mmfilter.filtering.engine import Engine
+    from mmfilter.filtering.timeline import Timeline
 
 Values = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 
@@ -40,7 +43,7 @@ class Estimator:
     def from_config(
         cls, source: str | os.PathLike[str] | Mapping[str, Any] | EstimatorConfig, **overrides: Any
     ) -> Estimator:
-        """From an estimator file or a mapping like one. `overrides` replace whole top-level keys."""
+        """Makes one from an estimator file, or from a mapping like one. `overrides` replace whole top-level keys."""
         return cls(EstimatorConfig.load(source, **overrides))
 
     @property
@@ -49,28 +52,40 @@ class Estimator:
 
     @property
     def time(self) -> float | None:
-        """The newest stamp fused."""
-        return self._timeline.time if self._timeline.time > -math.inf else None
+        """The newest stamp that has been fused, or None."""
+        return self._timeline.history.time if self._timeline.history.time > -math.inf else None
 
     @property
     def counters(self) -> dict[str, int]:
-        """How often each notable thing has happened in `step`, resets notwithstanding."""
-        return dict(self._timeline.tally.counts)
+        """How often each kind of event has happened in `step`. A reset does not clear them."""
+        return dict(self._timeline.counters.counts)
+
+    @property
+    def health(self) -> dict[str, dict[str, ChannelHealth]]:
+        """For each sensor and channel, how well its recent readings have agreed with the estimate."""
+        counts = self._by_channel("outlier_counts")
+        return {
+            sensor: {
+                name: ChannelHealth(int(counts[sensor][name]), RECENT_READINGS, health != codes.AGREEING)
+                for name, health in channels.items()
+            }
+            for sensor, channels in self._by_channel("health").items()
+        }
 
     @property
     def disagreeing(self) -> dict[str, tuple[str, ...]]:
-        """By sensor, the channels that have outlasted the recovery's patience while others vouch against them."""
-        layout, record, found = self._engine.layout, self._timeline.record, {}
-        for index, sensor in enumerate(layout.sensors):
-            streaks = zip(self.config.channels(sensor), layout.sensor_part(record, "streaks", index), strict=True)
-            found[sensor] = tuple(channel for channel, streak in streaks if streak > self.config.recovery.patience)
-        return {sensor: channels for sensor, channels in found.items() if channels}
+        """By sensor, the channels that recovery has not followed within its patience, as others back the estimate."""
+        return {
+            sensor: overruled
+            for sensor, channels in self._by_channel("health").items()
+            if (overruled := tuple(name for name, health in channels.items() if health == codes.OVERRULED))
+        }
 
     def compile(self) -> None:
-        """Compiles or loads now what the first step would otherwise wait for."""
+        """Compiles the kernels, or loads them from the cache, so that the first step need not wait for that."""
         engine = self._engine
-        if self.config.solver == "ipopt" or system_of(self.config).constraints.open_conditions:
-            engine.handover.prepare()
+        if self.config.solver == "ipopt" or system_of(self.config).constraints.code_conditions:
+            engine.ipopt.prepare()
 
     def step(
         self,
@@ -88,10 +103,9 @@ class Estimator:
         `variances` replace the squares of the configured scales, and `C` a linear sensor's matrix, for
         this measurement. `control` is the model's input since the last stamp, and holds until the next.
         """
-        timeline = self._timeline
         if time is None:
             time = self._next_step()
-        records = timeline.submit(self._intake.reading(y, time, sensor, variances, C, control))
+        records = self._timeline.submit(self._intake.reading(y, time, sensor, variances, C, control))
         layout = self._engine.layout
         estimate = Estimate(records.pop(), layout)
         if records:
@@ -99,15 +113,18 @@ class Estimator:
         return estimate
 
     def predict(self, time: float | None = None, *, control: Values = None) -> Estimate:
-        """Looks ahead to a time, or by one step of a stepwise model, within the constraints. Changes nothing."""
-        timeline, layout = self._timeline, self._engine.layout
+        """Returns the prediction for a time, or one step ahead for a stepwise model, within the constraints.
+
+        The estimator does not change.
+        """
+        history, layout = self._timeline.history, self._engine.layout
         time = self._next_step() if time is None else as_time(time)
-        if time < timeline.time:
-            raise MeasurementError(f"time: expected {timeline.time} or later, got {time}")
-        sensor = layout.integer(timeline.record, "sensor")
+        if time < history.time:
+            raise MeasurementError(f"time: expected {history.time} or later, got {time}")
+        sensor = layout.integer(history.record, "sensor")
         nothing = np.full(layout.channel_counts[sensor], np.nan)
         reading = Reading(time, sensor, nothing, control=None if control is None else self._intake.control(control))
-        return Estimate(self._engine.fuse(timeline.record, reading), layout)
+        return Estimate(self._engine.fuse(history.record, reading), layout)
 
     def filter(
         self,
@@ -119,14 +136,14 @@ class Estimator:
         C: ArrayLike | None = None,
         controls: ArrayLike | None = None,
     ) -> Track:
-        """What `step` gives for each row in turn, from the prior. Leaves the estimator as it was.
+        """Returns what `step` would give for each row in turn, from the prior. The estimator does not change.
 
-        `sensor` may name a sensor for each row. The other arguments are those of `step`, a row each.
+        `sensor` may name a sensor for each row. The other arguments are those of `step`, with a row for each measurement.
         """
-        from mmfilter.filtering.batch import as_track, fill_batch
+        from mmfilter.filtering.batch import as_track, filter_log
 
         readings = self._intake.readings(ys, times, sensor, variances, C, controls)
-        return as_track(self._engine, fill_batch(self._engine, self.config, readings))
+        return as_track(self._engine, filter_log(self._engine, readings))
 
     def smooth(
         self,
@@ -139,10 +156,10 @@ class Estimator:
         controls: ArrayLike | None = None,
     ) -> Track:
         """As `filter`, but each row's state is estimated from the whole log. Rows may come in any order."""
-        from mmfilter.smoothing.smoother import smooth_readings
+        from mmfilter.smoothing.smoother import smooth_log
 
         readings = self._intake.readings(ys, times, sensor, variances, C, controls)
-        return smooth_readings(self._engine, self.config, readings)
+        return smooth_log(self._engine, readings)
 
     def reset(self) -> None:
         """Goes back to the prior."""
@@ -153,25 +170,21 @@ class Estimator:
 
         States that `mean` leaves out keep their values. The covariance is the initial one by default.
         """
-        engine, record = self._engine, self._timeline.record
+        layout, record = self._engine.layout, self._timeline.history.record.copy()
         given = as_vector(mean, self.states, "mean")
         if np.isinf(given).any() or np.isnan(given).all():
             raise MeasurementError(f"mean: expected finite numbers, got {given.tolist()}")
-        spread = system_of(self.config).covariance if covariance is None else covariance
-        record = engine.with_state(
-            record,
-            np.where(np.isnan(given), engine.layout.part(record, "mean"), given),
-            covariance_matrix(spread, len(given), "covariance"),
-        )
-        engine.layout.part(record, "unknown")[~np.isnan(given)] = 0.0
+        covariance = self._engine.system.covariance if covariance is None else covariance
+        merged = np.where(np.isnan(given), layout.part(record, "mean"), given)
+        layout.set_state(record, merged, covariance_matrix(covariance, len(given), "covariance"))
+        layout.part(record, "unknown")[~np.isnan(given)] = 0.0
         if time is not None:
-            record[engine.layout.header["time"]] = as_time(time)
-            engine.layout.set_integer(record, "steps", 1)
+            layout.set_time(record, as_time(time))
         self._timeline.restart(record)
 
     def snapshot(self) -> dict[str, Any]:
-        """The present state as plain, versioned data for `restore`. It holds no history for late data."""
-        return snapshots.take(self.config, self._engine.layout, self._timeline.record)
+        """Returns the present state as plain, versioned data for `restore`. It holds no history for late data."""
+        return snapshots.take(self.config, self._engine.layout, self._timeline.history.record)
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Goes on from a snapshot. One that is damaged, or of another configuration, is refused."""
@@ -184,11 +197,16 @@ class Estimator:
     def __setstate__(self, snapshot: Mapping[str, Any]) -> None:
         self.restore(snapshot)
 
+    def _by_channel(self, part: str) -> dict[str, dict[str, float]]:
+        numbers = iter(self._engine.layout.part(self._timeline.history.record, part).tolist())
+        return {each.name: dict(zip(each.channels, numbers, strict=False)) for each in self._engine.system.sensors}
+
     def _next_step(self) -> float:
         self._intake.require_stepwise()
-        time = self._timeline.time
+        time = self._timeline.history.time
         return time + 1.0 if time > -math.inf else 0.0
 
+    # These two are made on first use, so that making an estimator neither imports Numba nor compiles.
     @functools.cached_property
     def _engine(self) -> Engine:
         from mmfilter.filtering.engine import Engine
@@ -197,4 +215,6 @@ class Estimator:
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return Timeline(self._engine, self.config.history, self.config.max_gap)
+        from mmfilter.filtering.timeline import Timeline
+
+        return Timeline(self._engine)

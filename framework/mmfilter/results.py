@@ -6,7 +6,7 @@ import enum
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +22,9 @@ class Status(str, enum.Enum):
     OK = "ok"
     """Converged, and within the constraints."""
     PREDICTED = "predicted"
-    """The same, with no measured channel to go on."""
+    """As `ok`, but no channel was measured."""
     RECOVERED = "recovered"
-    """The same, after reopening the covariance to follow a sensor that kept disagreeing."""
+    """As `ok`, after the covariance was inflated to follow a sensor that kept disagreeing."""
     MAX_ITERATIONS = "max_iterations"
     """The best feasible point so far, but not converged."""
     SOLVER_FAILED = "solver_failed"
@@ -32,7 +32,7 @@ class Status(str, enum.Enum):
     INFEASIBLE = "infeasible"
     """No point within the constraints was found. This is the estimate without them."""
     WAITING = "waiting"
-    """The first state is to come from measurements, and they do not yet tell it."""
+    """The first state must come from measurements, and those so far do not determine it."""
     HELD = "held"
     """The stamp is far ahead, and is set aside unless later stamps confirm it."""
     TOO_LATE = "too_late"
@@ -46,6 +46,16 @@ _STATUSES = tuple(Status)
 _STATUS_NAMES = tuple(status.value for status in Status)
 _INTEGER = np.dtype(np.int64)
 _SOLVERS = ("native", "ipopt")
+
+
+class ChannelHealth(NamedTuple):
+    """How well one channel's recent readings have agreed with the estimate."""
+
+    outliers: int
+    window: int
+    """`outliers` counts among this many of the channel's last readings."""
+    disagreeing: bool
+    """Set from when over half of them are outliers until a quarter are, and for all in `Estimator.disagreeing`."""
 
 
 class Estimate:
@@ -77,7 +87,7 @@ class Estimate:
 
     @property
     def time(self) -> float:
-        """The newest stamp fused. Without stamps, the step's number from 0."""
+        """The newest stamp that has been fused. Without stamps, it is the step's number, counted from 0."""
         return self._record.item(self._layout.header["time"])
 
     @property
@@ -90,7 +100,7 @@ class Estimate:
 
     @property
     def fused(self) -> bool:
-        """False where there is no new estimate to pass on: `waiting`, `held` and `too_late`."""
+        """Whether this is a new estimate. It is not for the statuses `waiting`, `held` and `too_late`."""
         return self._layout.integer(self._record, "status") < codes.WAITING
 
     @property
@@ -128,7 +138,7 @@ class Estimate:
         return self._flagged(codes.VIOLATED)
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain data for JSON or msgpack, with None for a missing channel. Quicker than the properties in turn."""
+        """Returns plain data for JSON or msgpack, with None for a missing channel. It is the quickest way."""
         layout = self._layout
         header, slices = layout.header, layout.slices
         numbers, integer = self._record.tolist(), self._record.view(_INTEGER).item
@@ -169,10 +179,6 @@ class Estimate:
     def __repr__(self) -> str:
         mean = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.states, self.mean, strict=True))
         return f"Estimate(time={self.time}, {mean}, status={self.status}, solver={self.solver})"
-
-
-def record_of(estimate: Estimate) -> Array:
-    return estimate._record
 
 
 @dataclass(frozen=True, eq=False)

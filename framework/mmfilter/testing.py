@@ -1,27 +1,25 @@
 """Checks that a plugin's mathematics is what the solvers take it for. Meant for its author's tests."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import EPSILON, Array, covariance_matrix, one_each
-from mmfilter.config.constraints import read_constraints
-from mmfilter.config.system import label, read_model
+from mmfilter.backend.compiled import call_from_python
+from mmfilter.config.constraints import resolve_constraints
+from mmfilter.config.system import label, resolve_model
 from mmfilter.errors import ConfigError, PluginError, blaming
-from mmfilter.plugin.conditions import Smooth
 from mmfilter.plugin.forms import Dynamics, Observation
-from mmfilter.plugin.interfaces import Constraint, Model, Noise, Sensor, Surrogate
-from mmfilter.solvers.ipopt.constraints import Region
-from mmfilter.solvers.native.binding import call_plainly
+from mmfilter.plugin.interfaces import Constraint, Model, Noise, Surrogate
+from mmfilter.plugin.sensor import Sensor
+from mmfilter.solvers.ipopt.constraints import StepConstraints
 
 __all__ = ["check_constraint", "check_model", "check_noise", "check_sensor", "check_surrogate"]
 
 _POINTS = 200
 _STEP_SIZES = (0.01, 0.1, 1.0)
-_SLOPE_TOLERANCE = 1e-4
+_DERIVATIVE_TOLERANCE = 1e-4
 
 
 def check_constraint(constraint: Constraint, center: ArrayLike = 0.0, spread: ArrayLike = 1.0, seed: int = 0) -> None:
@@ -32,20 +30,23 @@ def check_constraint(constraint: Constraint, center: ArrayLike = 0.0, spread: Ar
     without a Lipschitz constant, the gradient is checked alone.
     """
     size, name = len(constraint.states), label(constraint)
-    region = Region(read_constraints({"checked": constraint}, constraint.states))
-    stated = [isinstance(each.condition, Smooth) and each.condition.lipschitz is not None for each in region.smooth]
-    bounded = [True] * len(region.table.rows) + stated + [False] * (len(region.owners) - region.bounded)
+    functions = StepConstraints(resolve_constraints({"checked": constraint}, constraint.states))
+    stated = [getattr(each.condition, "lipschitz", None) is not None for each in functions.smooth]
+    bounded = [True] * len(functions.table.rows) + stated
+    bounded += [False] * (len(functions.owners) - len(bounded))
     spreads, rng = one_each(spread, size, "spread"), np.random.default_rng(seed)
     for point in _points(center, spreads, rng):
-        region.place(point, np.eye(size), np.ones(size))
-        here = region.check(np.zeros(size))
-        if not np.array_equal(here.values, region.check(np.zeros(size)).values):
+        functions.load(point, np.eye(size), np.ones(size))
+        here = functions.check(np.zeros(size))
+        if not np.array_equal(here.values, functions.check(np.zeros(size)).values):
             raise PluginError(f"{name}: its bound does not touch it at {point}: the value is NaN, or varies")
-        _compare_slopes(name, "gradient", lambda step: region.check(step).values, here.gradients, point, spreads)
+        _compare_derivatives(
+            name, "gradient", lambda step: functions.check(step).values, here.gradients, point, spreads
+        )
         for step in (rng.normal(size=size) * spreads * length for length in _STEP_SIZES):
             bound = here.values + here.gradients @ step
-            bound[region.curved] += [np.sum((factor @ step) ** 2) for factor in region.convex_factors()]
-            true = region.check(step).values
+            bound[functions.curved] += [np.sum((factor @ step) ** 2) for factor in functions.convex_factors()]
+            true = functions.check(step).values
             rounding = 1e-9 * (np.abs(true) + np.abs(here.values)) + here.tolerances
             for j in np.flatnonzero(bounded & (true > bound + rounding)):
                 raise PluginError(
@@ -67,8 +68,8 @@ def check_noise(noise: Noise) -> None:
                 weight = law.weight(r, shape)
                 if not 0 <= weight < np.inf:
                     raise PluginError(f"{label(noise)}: the weight at {r:g} is {weight}, so the bound is not convex")
-                slope, at = np.array([[2 * r * weight]]), np.array([r])
-                _compare_slopes(label(noise), "weight", _about(penalty, at), slope, at, np.abs(at) + 1e-3)
+                derivative, at = np.array([[2 * r * weight]]), np.array([r])
+                _compare_derivatives(label(noise), "weight", _about(penalty, at), derivative, at, np.abs(at) + 1e-3)
                 bound = penalty(r) + weight * (residuals**2 - r**2)
                 if (penalty(residuals) > bound + 1e-9 * (np.abs(bound) + penalty(r))).any():
                     raise PluginError(f"{label(noise)}: its bound at {r:g} lies below it; the weight must not grow")
@@ -87,23 +88,23 @@ def check_surrogate(surrogate: Surrogate) -> None:
 
 def check_model(model: Model, center: ArrayLike = 0.0, spread: ArrayLike = 1.0, dt: float = 0.1, seed: int = 0) -> None:
     """Raises `PluginError` unless the Jacobian matches finite differences and the noise is a covariance."""
-    motion, rng = read_model(model), np.random.default_rng(seed)
-    form, size = motion.form, len(motion.states)
+    resolved, rng = resolve_model(model), np.random.default_rng(seed)
+    form, size = resolved.form, len(resolved.states)
     spreads = one_each(spread, size, "spread")
-    with blaming(motion.label):
+    with blaming(resolved.label):
         for point in _points(center, spreads, rng):
             if isinstance(form, Dynamics):
-                inputs = (rng.normal(size=len(motion.controls)), dt)
+                inputs = (rng.normal(size=len(resolved.controls)), dt)
                 functions = (form.transition, form.jacobian)
-                _check_jacobian(motion.label, functions, size, point, spreads, inputs, form.parameters)
-                noise = call_plainly(form.noise, (point, *inputs), form.parameters, (size, size))
+                _check_jacobian(resolved.label, functions, size, point, spreads, inputs, form.parameters)
+                noise = call_from_python(form.noise, (point, *inputs), form.parameters, (size, size))
             else:
-                assert motion.terms is not None
-                noise = np.asarray(np.polynomial.polynomial.polyval(dt, motion.terms[2]))
+                assert resolved.polynomials is not None
+                noise = np.asarray(np.polynomial.polynomial.polyval(dt, resolved.polynomials[2]))
             try:
                 covariance_matrix(noise, size, "noise")
             except ConfigError as error:
-                raise PluginError(f"{motion.label} at {point}: {error}") from None
+                raise PluginError(f"{resolved.label} at {point}: {error}") from None
 
 
 def check_sensor(
@@ -137,29 +138,29 @@ def _check_jacobian(
     parameters: ArrayLike,
 ) -> None:
     def value(x: Array) -> Array:
-        return call_plainly(functions[0], (x, *inputs), parameters, (rows,))
+        return call_from_python(functions[0], (x, *inputs), parameters, (rows,))
 
     if not np.isfinite(value(point)).all():
         raise PluginError(f"{name}: its function is not finite at {point}")
     if functions[1] is not None:
-        jacobian = call_plainly(functions[1], (point, *inputs), parameters, (rows, len(point)))
-        _compare_slopes(name, "Jacobian", _about(value, point), jacobian, point, spreads)
+        jacobian = call_from_python(functions[1], (point, *inputs), parameters, (rows, len(point)))
+        _compare_derivatives(name, "Jacobian", _about(value, point), jacobian, point, spreads)
 
 
-def _compare_slopes(
-    name: str, what: str, value_after: Callable[[Array], Array], slopes: Array, point: Array, spreads: Array
+def _compare_derivatives(
+    name: str, what: str, value_after: Callable[[Array], Array], derivatives: Array, point: Array, spreads: Array
 ) -> None:
-    """Central differences at two widths, of which one must agree: a kink may lie within the wider."""
+    """Compares with central differences of two widths. One must agree, since a kink may lie within the wider one."""
     for width in (1e-4, 1e-6):
         ahead, behind = (
             np.array([value_after(step) for step in sign * width * np.diag(spreads)]).T for sign in (1, -1)
         )
-        found, claimed = (ahead - behind) / (2 * width), slopes * spreads
-        rounding = 8 * EPSILON * (np.abs(ahead) + (np.abs(slopes) @ np.abs(point))[:, None]) / width
-        allowed = _SLOPE_TOLERANCE * np.abs(found).max(axis=1, keepdims=True) + rounding
+        found, claimed = (ahead - behind) / (2 * width), derivatives * spreads
+        rounding = 8 * EPSILON * (np.abs(ahead) + (np.abs(derivatives) @ np.abs(point))[:, None]) / width
+        allowed = _DERIVATIVE_TOLERANCE * np.abs(found).max(axis=1, keepdims=True) + rounding
         if (np.abs(found - claimed) <= allowed).all():
             return
     raise PluginError(
-        f"{name}: its {what} is wrong at {point}, so the bound is not tangent: it gives the slope "
-        f"{slopes.squeeze()}, and finite differences give {(found / spreads).squeeze()}"
+        f"{name}: its {what} is wrong at {point}, so the bound is not tangent: it gives the derivative "
+        f"{derivatives.squeeze()}, and finite differences give {(found / spreads).squeeze()}"
     )

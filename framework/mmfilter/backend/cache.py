@@ -1,13 +1,13 @@
-"""Compiling with a disk cache wherever there can be one."""
+"""Compiling with a cache on disk."""
 
-from __future__ import annotations
-
+import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numba
-import numba.cpython.hashing  # it provides symbols that cached code may refer to
+import numba.cpython.hashing  # cached code may refer to symbols that this module defines
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
@@ -15,7 +15,10 @@ logger = logging.getLogger("mmfilter")
 
 
 def compile_cached(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
-    """Numba caches beside the source, or in the user's cache folder when that is read-only."""
+    """Returns a Numba dispatcher with this signature compiled, or loaded from the cache.
+
+    Numba caches beside the source, or in the user's cache folder if the source's folder is read-only.
+    """
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
         if not _load(dispatcher, signature):
@@ -31,10 +34,15 @@ def compile_cached(function: Callable[..., Any], signature: Any, **options: Any)
 
 
 def _load(dispatcher: Any, signature: Any) -> bool:
-    """Reads the cache without first importing all of Numba's compiler, which is half of a node's start-up."""
+    """Loads the signature from the cache, if it is there. `dispatcher.compile` would first import the compiler."""
     with global_compiler_lock:
         rtsys.initialize(dispatcher.targetctx)
         result = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
         if result is not None:
             dispatcher.add_overload(result)
     return result is not None
+
+
+def source_digest(sources: Iterable[Path]) -> int:
+    """Returns a number that changes when any of these files does."""
+    return int.from_bytes(hashlib.sha256(b"".join(map(Path.read_bytes, sorted(sources)))).digest()[:7], "big")

@@ -1,13 +1,18 @@
-"""The route by which any plugin's function joins the compiled path."""
-
-from __future__ import annotations
+"""The `compiled` decorator, with which a plugin's function runs as machine code inside the kernels."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmfilter.arrays import Array
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+PLUGIN_OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": True}
 
 
 class Compiled(Generic[_Arguments, _Result]):
@@ -22,10 +27,11 @@ class Compiled(Generic[_Arguments, _Result]):
 
     @functools.cached_property
     def _numba_type_(self) -> Any:
-        """What Numba asks of a global name, so that one compiled function can call another."""
+        """Numba reads this attribute of a global name. It lets one compiled function call another."""
         import numba
 
-        self._dispatcher = numba.njit(error_model="numpy", boundscheck=True)(self.function)  # the type's hold is weak
+        # The type holds only a weak reference to the dispatcher, so this object keeps it alive.
+        self._dispatcher = numba.njit(**PLUGIN_OPTIONS)(self.function)
         return numba.typeof(self._dispatcher)
 
 
@@ -36,3 +42,18 @@ def compiled(function: Callable[_Arguments, _Result]) -> Compiled[_Arguments, _R
     its plain form, `parameters` and `out`, and writes its result into `out`, which starts as zeros.
     """
     return Compiled(function)
+
+
+def call_from_python(
+    function: Callable[..., Any], arguments: Sequence[Any], parameters: ArrayLike, shape: tuple[int, ...]
+) -> Array:
+    """Calls a plugin's function of arrays, plain or `compiled`, and returns its result in the given shape."""
+    if isinstance(function, Compiled):
+        out = np.zeros(shape)
+        function(*arguments, np.array(parameters, dtype=np.float64).ravel(), out)
+        return out
+    result = np.asarray(function(*arguments), dtype=np.float64)
+    if result.squeeze().shape != tuple(length for length in shape if length != 1):
+        name = getattr(function, "__name__", "a function")
+        raise ValueError(f"{name} gave the shape {result.shape}, where {shape} was expected")
+    return result.reshape(shape)

@@ -1,10 +1,9 @@
-"""The loops that all the linear algebra rests on, with their vector widths spelt out.
+"""`dot` and `add_scaled`, the two loops that all the linear algebra uses, written with explicit SIMD widths.
 
-Left to itself LLVM tunes them for long arrays. Ours have 2 to 50 numbers, where its overlap checks
-and scalar remainders cost more than the arithmetic. Here they go by eights, then a four, then singly.
+LLVM tunes its own loops for long arrays. Ours have 2 to 50 numbers, where its overlap checks and scalar remainders
+cost more than the arithmetic. These loops take 8 numbers at a time, then 4, then the rest one by one.
+The plain Python versions near the end of the file say what each function computes.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -24,7 +23,7 @@ _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 _FUSED = ("contract",)
 
 
-def _in_lanes(builder: Any, size: Any, body: Callable[[int, Any], None], leave: Callable[[int], None]) -> None:
+def _in_pieces(builder: Any, size: Any, body: Callable[[int, Any], None], leave: Callable[[int], None]) -> None:
     """Emits body(width, start) for each piece of range(size), and leave(width) on going to a narrower width."""
     with builder.if_then(builder.icmp_unsigned(">", size, _INDEX(3))):
         with cgutils.for_range(builder, builder.lshr(size, _INDEX(3))) as loop:
@@ -42,7 +41,7 @@ def _if_piece(builder: Any, size: Any, width: int, body: Callable[[int, Any], No
         start = builder.and_(size, _INDEX(-2 * width))
         if width > 2:
             body(width, start)
-        else:  # singly: these were often just stored singly, and a wider load would have to wait
+        else:  # These were often just stored one by one, and a wider load would stall until those stores end.
             for offset in range(width):
                 body(1, builder.add(start, _INDEX(offset)))
 
@@ -51,7 +50,7 @@ def _piece(builder: Any, pointer: Any, start: Any, width: int) -> Any:
     return builder.bitcast(builder.gep(pointer, [start]), ir.VectorType(ir.DoubleType(), width).as_pointer())
 
 
-def _lanes(builder: Any, vector: Any, chosen: list[int]) -> Any:
+def _shuffle(builder: Any, vector: Any, chosen: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, len(chosen)), chosen))
 
 
@@ -62,7 +61,7 @@ def _emit_dot(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
     def fold(width: int) -> None:
         wide, half = builder.load(sums[width]), width // 2
-        low, high = (_lanes(builder, wide, list(range(first, first + half))) for first in (0, half))
+        low, high = (_shuffle(builder, wide, list(range(first, first + half))) for first in (0, half))
         builder.store(builder.fadd(low, high), sums[half])
 
     def accumulate(width: int, start: Any) -> None:
@@ -70,7 +69,7 @@ def _emit_dot(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         product = builder.fmul(left, right, flags=_FUSED)
         builder.store(builder.fadd(builder.load(sums[width]), product, flags=_FUSED), sums[width])
 
-    _in_lanes(builder, size, accumulate, fold)
+    _in_pieces(builder, size, accumulate, fold)
     return builder.extract_element(builder.load(sums[1]), _LANE(0))
 
 
@@ -84,11 +83,11 @@ def _emit_add_combination(context: Any, builder: Any, signature: Any, args: Any)
         total = builder.load(place, align=8)
         for factor, source in zip(singles, cgutils.unpack_tuple(builder, sources), strict=True):
             added = builder.load(_piece(builder, source, start, width), align=8)
-            product = builder.fmul(_lanes(builder, factor, [0] * width), added, flags=_FUSED)
+            product = builder.fmul(_shuffle(builder, factor, [0] * width), added, flags=_FUSED)
             total = builder.fadd(total, product, flags=_FUSED)
         builder.store(total, place, align=8)
 
-    _in_lanes(builder, size, update, lambda width: None)
+    _in_pieces(builder, size, update, lambda width: None)
     return context.get_dummy_value()
 
 

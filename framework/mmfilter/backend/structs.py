@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
 from numba.core.typing import templates
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model
 from numpy.typing import NDArray
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], np.float64, 1]
@@ -53,7 +53,7 @@ class Struct:
             setattr(self, name, value)
 
     def cell(self, name: str) -> Any:
-        """A number's own memory, as a sequence of one. It is several times quicker to reach than the attribute."""
+        """Returns a number field's memory as a sequence of one, which is several times quicker than the attribute."""
         memory = self._floats if isinstance(getattr(self, name), float) else self._integers
         return memory[self.slots[name] : self.slots[name] + 1]
 
@@ -62,6 +62,7 @@ class Struct:
 
 
 def _field(name: str, slot: int, hint: Any) -> property:
+    """Returns the property through which Python reads and writes one field. It keeps arrays and structs alive."""
     if hint is float:
         return property(lambda self: self._floats[slot], lambda self, x: self._floats.__setitem__(slot, x))
     if hint is int:
@@ -92,7 +93,7 @@ def _numba_type(hint: Any) -> Any:
     return hint.numba_type
 
 
-# What follows teaches Numba the two types. It has no annotations to check against.
+# The rest of the file registers the two types with Numba, whose extension API has no annotations for mypy.
 # mypy: disable-error-code="misc, untyped-decorator"
 
 
@@ -117,6 +118,15 @@ register_model(StructType)(models.OpaqueModel)
 class _RowsModel(models.StructModel):
     def __init__(self, manager: Any, rows: RowsType) -> None:
         super().__init__(manager, rows, [("data", rows.row), ("length", types.int64)])
+
+
+def struct_at(struct: type[Struct]) -> Any:
+    """Returns a function with which compiled code turns an address into a `struct`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(struct.numba_type))
+
+    return intrinsic(lambda _, address: (struct.numba_type(types.int64), generate))
 
 
 @templates.infer_getattr

@@ -1,6 +1,4 @@
-"""Constraints' conditions, brought into the one form that the solvers read."""
-
-from __future__ import annotations
+"""The constraints' conditions, brought into the one form that the solvers read: a table of quadratic rows."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,17 +12,21 @@ from mmfilter.config.system import label
 from mmfilter.errors import ConfigError, blaming, unknown_name
 from mmfilter.plugin.conditions import Condition, Distance, Expression, Linear, Quadratic, Smooth
 from mmfilter.plugin.interfaces import Constraint
-from mmfilter.solvers.codes import AT_MOST, CONDITIONED, OUTSIDE, SPHERE
-from mmfilter.solvers.constants import SEED_ROUNDS, SEEDS_A_ROUND
+
+INEQUALITY, KEEP_OUT, SPHERE, LINEAR_EQUALITY = range(4)
+"""The kinds of row. The first two say g <= 0, and the last two g == 0."""
 
 _RELATIONS = ("<=", ">=", "==")
 
 
 @dataclass(frozen=True)
 class Row:
-    """g = constant + linear . u + |convex u|^2 - |concave u|^2, with u = x - center.
+    """One scalar constraint, g = constant + linear . u + |convex u|^2 - |concave u|^2, with u = x - center.
 
-    For the kind OUTSIDE, g = constant - |concave u|.
+    A KEEP_OUT row is the exception: g = constant - |concave u|, with the radius as its constant. The tangent of a
+    distance touches the ball, and the tangent of a squared distance would not.
+
+    `center` and `linear` are (n,). `convex` and `concave` are (any, n).
     """
 
     kind: int
@@ -35,12 +37,20 @@ class Row:
     concave: Array
 
     @property
-    def features(self) -> Array:
+    def term_weights(self) -> Array:
+        """The W for which t = W u holds the row's terms: first the linear one, then those that are squared."""
         return np.vstack([self.linear, self.convex, self.concave])
 
     @property
-    def signs(self) -> list[float]:
+    def term_signs(self) -> list[float]:
+        """0 for the linear term, then 1 for each term whose square is added and -1 for each that is subtracted."""
         return [0.0] + [1.0] * len(self.convex) + [-1.0] * len(self.concave)
+
+    @property
+    def ball_radius(self) -> float | None:
+        """The radius, if the row is g = |convex u|^2 - radius^2."""
+        is_ball = not self.linear.any() and not len(self.concave) and self.constant < 0
+        return (-self.constant) ** 0.5 if is_ball else None
 
     @property
     def is_linear(self) -> bool:
@@ -48,8 +58,8 @@ class Row:
 
 
 @dataclass(frozen=True)
-class OpenCondition:
-    """A condition that is code, which only the Ipopt solver takes."""
+class CodeCondition:
+    """A condition that is Python code and not arrays. Only the Ipopt solver takes it."""
 
     owner: int
     label: str
@@ -59,38 +69,45 @@ class OpenCondition:
 
 @dataclass
 class ConstraintTable:
+    """Every condition of an estimator. `size` is n, and an owner is an index into the constraints' `names`."""
+
     size: int
     names: tuple[str, ...]
     rows: list[Row] = field(default_factory=list)
     owners: list[int] = field(default_factory=list)
-    open_conditions: list[OpenCondition] = field(default_factory=list)
+    code_conditions: list[CodeCondition] = field(default_factory=list)
+
+    def add(self, condition: Condition, states: list[int], owner: int, label: str) -> None:
+        """Adds a condition on the states with these indices."""
+        if isinstance(condition, Smooth) and not 0 <= (condition.lipschitz or 0.0) < np.inf:
+            raise ValueError(f"the Lipschitz constant {condition.lipschitz} gives no convex bound")
+        if isinstance(condition, (Smooth, Expression)):
+            self.code_conditions.append(CodeCondition(owner, label, states, condition))
+            return
+        selector = np.eye(self.size)[states]
+        for row in _rows_of(condition, len(states)):
+            parts = (part @ selector for part in (row.center, row.linear, row.convex, row.concave))
+            self.rows.append(Row(row.kind, row.constant, *parts))
+            self.owners.append(owner)
 
     @functools.cached_property
     def constrained(self) -> NDArray[np.bool_]:
-        """Whether each state enters a condition."""
+        """For each state, whether any condition depends on it."""
         entered = np.zeros(self.size, dtype=np.bool_)
         for row in self.rows:
-            entered |= row.features.any(axis=0)
-        for entry in self.open_conditions:
+            entered |= row.term_weights.any(axis=0)
+        for entry in self.code_conditions:
             entered[entry.states] = True
         return entered
 
-    @functools.cached_property
-    def seeds(self) -> Array:
-        """The fixed scatter that restoration starts from, at a few sizes."""
-        count = SEED_ROUNDS * SEEDS_A_ROUND
-        scatter = np.random.RandomState(0).standard_normal((count, self.size))  # a stream that never changes
-        scatter *= np.resize([0.5, 1.0, 1.0, 3.0], count)[:, None]
-        return scatter
-
     def equalities(self) -> tuple[Array, Array]:
-        """Orthonormal rows and their targets for the linear equalities, with redundant ones left out."""
+        """Returns the linear equalities as E x = e, where E has orthonormal rows. Redundant ones are left out."""
         basis: Array = np.zeros((0, self.size))
         targets: Array = np.zeros(0)
         for row in self.rows:
-            if row.kind == CONDITIONED:
+            if row.kind == LINEAR_EQUALITY:
                 normal, target = row.linear, row.linear @ row.center - row.constant
-                for _ in range(2):
+                for _ in range(2):  # the second pass of Gram-Schmidt removes the rounding of the first
                     shares = basis @ normal
                     normal, target = normal - shares @ basis, target - shares @ targets
                 length = np.linalg.norm(normal)
@@ -99,40 +116,31 @@ class ConstraintTable:
         return basis, targets
 
     def bounds(self) -> tuple[Array, Array]:
-        """The lower and upper bounds that linear rows put on single states."""
+        """Returns the lower and upper bounds that linear rows put on single states, each (n,)."""
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for row in self.rows:
             if row.is_linear and np.count_nonzero(row.linear) == 1:
                 i = int(np.flatnonzero(row.linear)[0])
                 limit = row.center[i] - row.constant / row.linear[i] + 0.0
-                if row.kind == CONDITIONED or row.linear[i] > 0:
+                if row.kind == LINEAR_EQUALITY or row.linear[i] > 0:
                     upper[i] = min(upper[i], limit)
-                if row.kind == CONDITIONED or row.linear[i] < 0:
+                if row.kind == LINEAR_EQUALITY or row.linear[i] < 0:
                     lower[i] = max(lower[i], limit)
         return lower, upper
 
 
-def read_constraints(constraints: Mapping[str, Constraint], states: Sequence[str]) -> ConstraintTable:
+def resolve_constraints(constraints: Mapping[str, Constraint], states: Sequence[str]) -> ConstraintTable:
     table = ConstraintTable(len(states), tuple(constraints))
     for owner, (name, constraint) in enumerate(constraints.items()):
         with blaming(label(constraint, name), "constraints", name):
             chosen = positions(constraint.states, states, "states")
-            spread = np.eye(len(states))[chosen]
             for condition in constraint.conditions():
-                if isinstance(condition, Smooth) and not 0 <= (condition.lipschitz or 0.0) < np.inf:
-                    raise ValueError(f"the Lipschitz constant {condition.lipschitz} gives no convex bound")
-                if isinstance(condition, (Smooth, Expression)):
-                    table.open_conditions.append(OpenCondition(owner, label(constraint, name), chosen, condition))
-                    continue
-                for row in rows_of(condition, len(chosen)):
-                    parts = (part @ spread for part in (row.center, row.linear, row.convex, row.concave))
-                    table.rows.append(Row(row.kind, row.constant, *parts))
-                    table.owners.append(owner)
+                table.add(condition, chosen, owner, label(constraint, name))
     return table
 
 
-def rows_of(condition: Condition, size: int) -> Iterator[Row]:
-    """The rows of a condition that is data, over the constraint's own states."""
+def _rows_of(condition: Condition, size: int) -> Iterator[Row]:
+    """Returns the rows of a condition that is given as arrays, over the constraint's own states."""
     if isinstance(condition, (Linear, Distance)) and condition.relation not in _RELATIONS:
         raise ConfigError(unknown_name("relation", condition.relation, _RELATIONS))
     if isinstance(condition, Linear):
@@ -158,7 +166,7 @@ def _vector(values: object, size: int, key: str, of: str = "state") -> Array:
 def _linear_rows(condition: Linear, size: int) -> Iterator[Row]:
     matrix = _matrix(condition.A, "A", size)
     sign = -1.0 if condition.relation == ">=" else 1.0
-    kind = CONDITIONED if condition.relation == "==" else AT_MOST
+    kind = LINEAR_EQUALITY if condition.relation == "==" else INEQUALITY
     for normal, bound in zip(matrix, _vector(condition.b, len(matrix), "b", "row"), strict=True):
         yield Row(kind, -sign * bound, np.zeros(size), sign * normal, matrix[:0], matrix[:0])
 
@@ -170,11 +178,11 @@ def _distance_rows(condition: Distance, size: int) -> Iterator[Row]:
         raise ConfigError(f"expected a finite number, zero or more, got {radius}", ["radius"])
     if condition.relation == ">=":
         if radius > 0:
-            yield Row(OUTSIDE, radius, center, np.zeros(size), transform[:0], transform)
+            yield Row(KEEP_OUT, radius, center, np.zeros(size), transform[:0], transform)
     elif radius == 0:
-        yield from _pinned(transform, center)
+        yield from _equality_rows(transform, center)
     else:
-        kind = SPHERE if condition.relation == "==" else AT_MOST
+        kind = SPHERE if condition.relation == "==" else INEQUALITY
         yield Row(kind, -(radius**2), center, np.zeros(size), transform, transform[:0])
 
 
@@ -184,17 +192,17 @@ def _quadratic_rows(condition: Quadratic, size: int) -> Iterator[Row]:
     constant = float(finite_array(condition.constant, "constant", ()))
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     factors = (vectors * np.sqrt(np.abs(values))).T
-    noise = 4 * EPSILON * size * np.abs(values).max()
-    convex, concave = factors[values > noise], factors[values < -noise]
+    rounding = 4 * EPSILON * size * np.abs(values).max()
+    convex, concave = factors[values > rounding], factors[values < -rounding]
     if not linear.any() and not len(concave) and constant == 0:
-        yield from _pinned(convex, center)
+        yield from _equality_rows(convex, center)
     elif not linear.any() and not len(convex) and len(concave) and constant >= 0:
         yield from _distance_rows(Distance(center, ">=", constant**0.5, concave), size)
     else:
-        yield Row(AT_MOST, constant, center, linear, convex, concave)
+        yield Row(INEQUALITY, constant, center, linear, convex, concave)
 
 
-def _pinned(transform: Array, center: Array) -> Iterator[Row]:
-    """A sum of squares that may not exceed zero is a set of linear equalities, with no inside to move in."""
+def _equality_rows(transform: Array, center: Array) -> Iterator[Row]:
+    """Restates |transform (x - center)|^2 <= 0 as linear equalities, since MM cannot move in a set with no interior."""
     for normal in transform:
-        yield Row(CONDITIONED, 0.0, center, normal, transform[:0], transform[:0])
+        yield Row(LINEAR_EQUALITY, 0.0, center, normal, transform[:0], transform[:0])

@@ -1,18 +1,15 @@
-"""Proofs, at configuration, that constraints cannot hold together.
+"""Refuses an estimator file whose constraints provably cannot hold together.
 
-Linear programming over tangents proves it for convex rows. Of the nonconvex rows, a keep-out is
-seen to contradict only a ball, or bounds, that lie wholly inside it. Other cases show at run time,
-as the status `infeasible`.
+For convex rows, a linear program over their tangents gives the proof. Among nonconvex rows, only a keep-out
+that wholly covers a ball or a box is noticed. Other contradictions show at run time, as the status `infeasible`.
 """
-
-from __future__ import annotations
 
 import numpy as np
 
 from mmfilter.arrays import Array
-from mmfilter.config.constraints import ConstraintTable, Row
+from mmfilter.config.constraint_functions import ConstraintFunctions
+from mmfilter.config.constraints import KEEP_OUT, LINEAR_EQUALITY, SPHERE, ConstraintTable, Row
 from mmfilter.errors import ConfigError
-from mmfilter.solvers.codes import CONDITIONED, OUTSIDE, SPHERE
 
 _CUTTING_ROUNDS = 40
 _MARGIN = 1e-9
@@ -20,7 +17,7 @@ _INFEASIBLE_PROGRAM = 2
 
 
 def refuse_contradictions(table: ConstraintTable, guess: Array) -> None:
-    """Names a smallest set of constraints that contradict each other, if there provably is one."""
+    """Raises a `ConfigError` that names a minimal set of contradicting constraints, if it finds one."""
 
     def contradict(owners: list[int]) -> bool:
         rows = [row for row, owner in zip(table.rows, table.owners, strict=True) if owner in owners]
@@ -41,19 +38,25 @@ def refuse_contradictions(table: ConstraintTable, guess: Array) -> None:
 
 
 def _convex_part_is_empty(rows: list[Row], guess: Array) -> bool:
+    """Kelley's cutting-plane method. A convex set lies within its tangents, so it is empty if they leave no room."""
     convex = [row for row in rows if not len(row.concave)]
-    cuts: list[tuple[Array, float]] = []
-    step = np.zeros_like(guess)
+    # The tangent of a distance touches the ball, however far away it is taken.
+    functions = ConstraintFunctions(ConstraintTable(len(guess), (), convex), balls_as_distances=True)
+    terms, weights = functions.rows.terms_at(guess), functions.rows.weights
+    two_sided = functions.rows.kinds == LINEAR_EQUALITY
+    normals, bounds, step = np.zeros((0, len(guess))), np.zeros(0), np.zeros_like(guess)
     for _ in range(_CUTTING_ROUNDS):
-        new_cuts = [cut for row in convex for cut in _cuts(row, guess, step)]
-        if not any(normal @ step - bound > _MARGIN * (1 + abs(bound)) for normal, bound in new_cuts):
+        values, gradients, _ = functions.rows_from_terms(terms + weights @ step, weights)
+        values, gradients = np.r_[values, -values[two_sided]], np.r_[gradients, -gradients[two_sided]]
+        lengths = np.where(gradients.any(axis=1), np.linalg.norm(gradients, axis=1), 1.0)
+        new_bounds = (gradients @ step - values) / lengths
+        if not (values / lengths > _MARGIN * (1 + np.abs(new_bounds))).any():
             return False
-        cuts += new_cuts
+        normals = np.r_[normals, gradients / lengths[:, None]]
+        bounds = np.r_[bounds, new_bounds + _MARGIN * np.abs(new_bounds)]
         from scipy.optimize import linprog
 
-        # The nearest point in the 1-norm, so that the tangents are taken where they matter.
-        normals = np.array([normal for normal, _ in cuts])
-        bounds = np.array([bound + _MARGIN * abs(bound) for _, bound in cuts])
+        # Take the next tangents at the point nearest the guess, in the 1-norm, that the cuts so far allow.
         program = linprog(np.ones(2 * len(guess)), np.hstack([normals, -normals]), bounds)
         if not program.success:
             return bool(program.status == _INFEASIBLE_PROGRAM and np.abs(bounds).max() < 1e15)
@@ -61,40 +64,21 @@ def _convex_part_is_empty(rows: list[Row], guess: Array) -> bool:
     return False
 
 
-def _cuts(row: Row, origin: Array, step: Array) -> list[tuple[Array, float]]:
-    """Half-spaces `normal . step <= bound` that contain the row's set, tangent at origin + step."""
-    u = origin - row.center + step
-    features = row.convex @ u
-    value = float(row.constant + row.linear @ u + features @ features)
-    gradient = row.linear + 2 * features @ row.convex
-    if _is_ball(row):  # the distance's tangent touches the ball, however far away it is taken
-        distance = float(np.linalg.norm(features))
-        value = 2 * distance * (distance - _ball(row)[1])
-    length = np.linalg.norm(gradient) or 1.0
-    normal, bound = gradient / length, float((gradient @ step - value) / length)
-    return [(normal, bound), (-normal, -bound)] if row.kind == CONDITIONED else [(normal, bound)]
-
-
 def _keep_out_covers_all(rows: list[Row], size: int) -> bool:
+    """Tells whether the bounds on single states, or a ball, lie wholly inside a keep-out or a sphere."""
     lower, upper = ConstraintTable(size, (), rows).bounds()
     for row in rows:
-        if row.kind not in (OUTSIDE, SPHERE):
+        if row.kind not in (KEEP_OUT, SPHERE):
             continue
-        transform, radius = (row.concave, row.constant) if row.kind == OUTSIDE else _ball(row)
+        transform, radius = (
+            (row.concave, row.constant) if row.kind == KEEP_OUT else (row.convex, row.ball_radius or 0.0)
+        )
         used = transform.any(axis=0)
         corner = np.maximum(np.abs(lower - row.center), np.abs(upper - row.center))[used]
         farthest = [np.linalg.norm(np.abs(transform[:, used]) @ corner) if np.isfinite(corner).all() else np.inf]
         for other in rows:
-            if _is_ball(other) and np.array_equal(other.convex, transform):
-                farthest.append(np.linalg.norm(transform @ (other.center - row.center)) + _ball(other)[1])
+            if other.ball_radius and np.array_equal(other.convex, transform):
+                farthest.append(np.linalg.norm(transform @ (other.center - row.center)) + other.ball_radius)
         if min(farthest) < radius * (1 - _MARGIN):
             return True
     return False
-
-
-def _is_ball(row: Row) -> bool:
-    return not row.linear.any() and not len(row.concave) and row.constant < 0
-
-
-def _ball(row: Row) -> tuple[Array, float]:
-    return row.convex, (-row.constant) ** 0.5

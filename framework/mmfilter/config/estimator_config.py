@@ -1,4 +1,4 @@
-"""An estimator's settings, checked as a whole."""
+"""The contents of an estimator file."""
 
 from __future__ import annotations
 
@@ -14,31 +14,27 @@ from numpy.typing import NDArray
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mmfilter.arrays import Array, covariance_matrix, positions
-from mmfilter.config.constraints import ConstraintTable, read_constraints
+from mmfilter.config.constraints import ConstraintTable, resolve_constraints
 from mmfilter.config.contradictions import refuse_contradictions
-from mmfilter.config.system import Channels, Motion, label, read_model, read_sensor
+from mmfilter.config.system import ResolvedModel, ResolvedSensor, label, resolve_model, resolve_sensor
 from mmfilter.config.yaml_file import read_yaml
 from mmfilter.errors import ConfigError, blaming, unknown_name
 from mmfilter.plugin.forms import Curvature
-from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Sensor, Surrogate
+from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Surrogate
 from mmfilter.plugin.parameters import Matrix, Number, Parameters, Vector
 from mmfilter.plugin.registry import installed_plugins
+from mmfilter.plugin.sensor import Sensor
 
-_KINDS: dict[str, Any] = {
-    "model": Model,
-    "surrogate": Surrogate,
-    "sensors": Sensor,
-    "constraints": Constraint,
-}
+_KINDS: dict[str, Any] = {"model": Model, "surrogate": Surrogate, "sensors": Sensor, "constraints": Constraint}
 _DEFAULT_VARIANCE = 100.0
 _DEFAULT_ANGLE_VARIANCE = 1.0
 
 
-class _Listed(Parameters):
+class _MeanList(Parameters):
     mean: Vector
 
 
-class _Named(Parameters):
+class _MeanByName(Parameters):
     mean: dict[str, Number]
 
 
@@ -57,7 +53,7 @@ class Initial(Parameters):
     @classmethod
     def _listed_or_named(cls, mean: Any) -> Any:
         try:
-            return mean if mean is None else (_Named if isinstance(mean, Mapping) else _Listed)(mean=mean).mean
+            return mean if mean is None else (_MeanByName if isinstance(mean, Mapping) else _MeanList)(mean=mean).mean
         except ConfigError as error:
             raise ConfigError(error.problem, error.key[1:]) from None
 
@@ -71,17 +67,17 @@ class Recovery(Parameters):
 
 @dataclass(frozen=True)
 class System:
-    """What the settings amount to."""
+    """The plugins' mathematics as checked arrays and functions, with the prior `mean` and `covariance`."""
 
-    motion: Motion
-    sensors: list[Channels]
+    model: ResolvedModel
+    sensors: list[ResolvedSensor]
     constraints: ConstraintTable
     curvature: Curvature
     surrogate_label: str
     mean: Array
     covariance: Array
     unknown: NDArray[np.bool_]
-    """The states whose first value is to come from measurements."""
+    """For each state, whether its first value must come from measurements."""
 
 
 class EstimatorConfig(Parameters):
@@ -118,32 +114,32 @@ class EstimatorConfig(Parameters):
             raise error.under(file=file) from None
 
     def to_mapping(self) -> dict[str, Any]:
-        """The settings that were given, as plain data that `load` takes back."""
+        """Returns the settings that were given, as plain data that `load` takes back."""
         return dict(_as_plain_data(self))
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._system.motion.states
+        return self._system.model.states
 
     @property
     def controls(self) -> tuple[str, ...]:
-        return self._system.motion.controls
+        return self._system.model.controls
 
     @property
     def angles(self) -> tuple[str, ...]:
         """The states that wrap."""
-        return tuple(self.states[i] for i in self._system.motion.angles)
+        return tuple(self.states[i] for i in self._system.model.angles)
 
     @property
     def stepwise(self) -> bool:
         """Whether the model makes one transition a step, and so needs no stamps."""
-        return self._system.motion.stepwise
+        return self._system.model.stepwise
 
     def channels(self, sensor: str) -> tuple[str, ...]:
-        """The names of a sensor's channels, in the order of its values."""
+        """Returns the names of a sensor's channels, in the order of its values."""
         if sensor not in self.sensors:
             raise ConfigError(unknown_name("sensor", sensor, self.sensors))
-        return self._system.sensors[list(self.sensors).index(sensor)].names
+        return self._system.sensors[list(self.sensors).index(sensor)].channels
 
     def __iter__(self) -> Any:
         return ((name, getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set)
@@ -173,42 +169,48 @@ class EstimatorConfig(Parameters):
         return {"enabled": settings} if isinstance(settings, (bool, str)) else settings
 
     @model_validator(mode="after")
-    def _check_as_a_whole(self) -> EstimatorConfig:
+    def _check_constraints(self) -> EstimatorConfig:
         table = self._system.constraints
-        if self.solver == "native" and table.open_conditions:
-            needy = table.open_conditions[0].label
-            raise ConfigError(f"native takes arrays only, and {needy} gives code; use auto or ipopt", ["solver"])
+        if self.solver == "native" and table.code_conditions:
+            plugin = table.code_conditions[0].label
+            raise ConfigError(f"native takes arrays only, and {plugin} gives code; use auto or ipopt", ["solver"])
         refuse_contradictions(table, self._system.mean)
         return self
 
     @functools.cached_property
     def _system(self) -> System:
-        motion = read_model(self.model)
-        sensors = [read_sensor(name, sensor, motion) for name, sensor in self.sensors.items()]
-        table = read_constraints(self.constraints, motion.states)
+        model = resolve_model(self.model)
+        sensors = [resolve_sensor(name, sensor, model) for name, sensor in self.sensors.items()]
+        for source, sensor in zip(self.sensors.values(), sensors, strict=True):
+            if source.columns is not None and len(source.columns) != len(sensor.channels):
+                expected = f"expected one for each channel ({len(sensor.channels)}), got {len(source.columns)}"
+                raise ConfigError(expected, ["sensors", sensor.name, "columns"])
+        table = resolve_constraints(self.constraints, model.states)
         with blaming(label(self.surrogate), "surrogate"):
             curvature = self.surrogate.curvature()
         with blaming("initial", "initial"):
-            return System(motion, sensors, table, curvature, label(self.surrogate), *_prior(self.initial, motion))
+            return System(model, sensors, table, curvature, label(self.surrogate), *_prior(self.initial, model))
 
 
 def system_of(config: EstimatorConfig) -> System:
+    """Returns a configuration's `System`. This is a function so that it is no public member of `EstimatorConfig`."""
     return config._system
 
 
-def _prior(initial: Initial, motion: Motion) -> tuple[Array, Array, NDArray[np.bool_]]:
-    size = len(motion.states)
+def _prior(initial: Initial, model: ResolvedModel) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """Returns the prior's mean and covariance, and which states `initial` leaves to the measurements."""
+    size = len(model.states)
     mean, unknown = np.zeros(size), np.ones(size, dtype=np.bool_)
     if isinstance(initial.mean, Mapping):
-        given = positions(list(initial.mean), motion.states, "mean")
+        given = positions(list(initial.mean), model.states, "mean")
         mean[given], unknown[given] = list(initial.mean.values()), False
     elif initial.mean is not None:
         if len(initial.mean) != size:
-            expected = f"{size} values, for {', '.join(motion.states)}"
+            expected = f"{size} values, for {', '.join(model.states)}"
             raise ConfigError(f"expected {expected}; got {len(initial.mean)}", ["mean"])
         mean[:], unknown[:] = initial.mean, False
     default = np.full(size, _DEFAULT_VARIANCE)
-    default[motion.angles] = _DEFAULT_ANGLE_VARIANCE
+    default[model.angles] = _DEFAULT_ANGLE_VARIANCE
     covariance = default if initial.covariance is None else initial.covariance
     return mean, covariance_matrix(covariance, size, "covariance"), unknown
 

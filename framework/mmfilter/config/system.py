@@ -1,6 +1,4 @@
-"""What the model and the sensors state, checked and laid out over the model's states."""
-
-from __future__ import annotations
+"""The model's and the sensors' forms, checked, with the names of states resolved into indices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,62 +9,68 @@ from numpy.typing import ArrayLike
 from mmfilter.arrays import Array, covariance_matrix, finite_array, one_each, positions
 from mmfilter.errors import ConfigError, blaming
 from mmfilter.plugin.forms import Dynamics, LinearDynamics, LinearObservation, NoiseLaw, Observation
-from mmfilter.plugin.interfaces import Model, Plugin, Sensor
+from mmfilter.plugin.interfaces import Model, Plugin, SensorModel
 
 MAX_STATES = 500
 MAX_CHANNELS = 500
-"""Memory grows with the square of these and time with the cube, so more is taken for a mistake."""
+"""Memory grows with the square of these sizes and time with the cube, so more is assumed to be a mistake."""
 
 
 def label(plugin: Plugin, name: str | None = None) -> str:
-    """How messages speak of a plugin."""
+    """Returns the name by which error messages refer to a plugin."""
     kind = type(plugin)
     return f"{plugin.kind}{f' {name!r}' if name else ''} ({kind.__module__}.{kind.__qualname__})"
 
 
 @dataclass(frozen=True)
-class Motion:
+class ResolvedModel:
+    """A model's checked form. `angles` holds indices of states."""
+
     label: str
     form: LinearDynamics | Dynamics
     states: tuple[str, ...]
     controls: tuple[str, ...]
     angles: list[int]
     stepwise: bool
-    terms: tuple[Array, Array, Array] | None
-    """For a linear model, the stacks of A, B and Q, all of one height."""
+    """Whether it makes one transition a step, whatever the time step is."""
+    polynomials: tuple[Array, Array, Array] | None
+    """For a linear model: the coefficients of A, B and Q as polynomials in the time step, all of one degree."""
 
 
 @dataclass(frozen=True)
-class Channels:
-    """One sensor."""
+class ResolvedSensor:
+    """A sensor's checked form and noise law. `states` holds indices of states, and `angles` indices of channels."""
 
     name: str
     label: str
     form: LinearObservation | Observation
-    names: tuple[str, ...]
+    channels: tuple[str, ...]
     states: list[int]
     matrix: Array | None
-    """For a linear sensor, C over all the states."""
+    """For a linear sensor: C over all n states, (m, n)."""
     angles: list[int]
     noise_label: str
     law: NoiseLaw
     scales: Array
     shapes: Array
-    peaks: Array
+    peak_weights: Array
+    """Each channel's MM weight at a residual of zero, (m,)."""
 
 
-def read_model(model: Model) -> Motion:
-    with blaming(label(model), "model"):
-        form = model.dynamics()
+def resolve_model(plugin: Model) -> ResolvedModel:
+    with blaming(label(plugin), "model"):
+        form = plugin.dynamics()
         states, controls = _names(form.states, "states", MAX_STATES), tuple(form.controls)
         angles = positions(form.angles, states, "angles")
         if isinstance(form, Dynamics):
-            return Motion(label(model), form, states, controls, angles, False, None)
+            return ResolvedModel(label(plugin), form, states, controls, angles, False, None)
         stepwise = np.ndim(form.A) < 3
-        return Motion(label(model), form, states, controls, angles, stepwise, _linear_terms(form, stepwise))
+        return ResolvedModel(
+            label(plugin), form, states, controls, angles, stepwise, _linear_polynomials(form, stepwise)
+        )
 
 
-def _linear_terms(form: LinearDynamics, stepwise: bool) -> tuple[Array, Array, Array]:
+def _linear_polynomials(form: LinearDynamics, stepwise: bool) -> tuple[Array, Array, Array]:
     n, c = len(form.states), len(form.controls)
     gain = np.zeros((n, c)) if form.B is None and not c else form.B
     if gain is None:
@@ -83,19 +87,17 @@ def _stack(values: ArrayLike, key: str, shape: tuple[int, int]) -> Array:
     return np.array([finite_array(term, key, shape) for term in (array if array.ndim == 3 else [array])])
 
 
-def read_sensor(name: str, sensor: Sensor, motion: Motion) -> Channels:
+def resolve_sensor(name: str, sensor: SensorModel, model: ResolvedModel) -> ResolvedSensor:
     with blaming(label(sensor, name), "sensors", name):
-        form = sensor.observation(motion.states)
+        form = sensor.observation(model.states)
         names = _names(form.channels, "channels", MAX_CHANNELS)
-        states = positions(form.states, motion.states, "states")
-        if sensor.columns is not None and len(sensor.columns) != len(names):
-            raise ConfigError(f"expected one for each channel ({len(names)}), got {len(sensor.columns)}", ["columns"])
+        states = positions(form.states, model.states, "states")
         matrix = None
         if isinstance(form, LinearObservation):
-            matrix = np.zeros((len(names), len(motion.states)))
+            matrix = np.zeros((len(names), len(model.states)))
             matrix[:, states] = finite_array(form.C, "C", (len(names), len(states)))
             alone = np.count_nonzero(matrix, axis=1) == 1
-            angles = np.flatnonzero(alone & (np.abs(matrix[:, motion.angles]) == 1).any(axis=1)).tolist()
+            angles = np.flatnonzero(alone & (np.abs(matrix[:, model.angles]) == 1).any(axis=1)).tolist()
         else:
             angles = positions(form.angles, names, "angles", "channel")
     noise_label = label(sensor.noise, name)
@@ -106,26 +108,15 @@ def read_sensor(name: str, sensor: Sensor, motion: Motion) -> Channels:
             one_each(np.resize(given, len(names)) if np.size(given) == group else given, len(names), key, "channel")
             for given, key in ((law.scale, "scale"), (law.shape, law.shape_key))
         )
-        peaks = np.array([law.weight(0.0, shape) for shape in shapes.tolist()], dtype=np.float64)
+        peak_weights = np.array([law.weight(0.0, shape) for shape in shapes.tolist()], dtype=np.float64)
         if not ((scales >= 1e-100) & (scales <= 1e100)).all():
             raise ConfigError(f"expected numbers from 1e-100 to 1e100, got {scales.tolist()}", ["scale"])
-        if not ((peaks > 0) & np.isfinite(peaks)).all():
-            raise ConfigError(f"the law's weight at zero must be finite and positive, but is {peaks.tolist()}")
+        if not ((peak_weights > 0) & np.isfinite(peak_weights)).all():
+            raise ConfigError(f"the law's weight at zero must be finite and positive, but is {peak_weights.tolist()}")
         if law.correlation is not None:
             finite_array(law.correlation, "covariance", (len(names), len(names)))
-    return Channels(
-        name,
-        label(sensor, name),
-        form,
-        names,
-        states,
-        matrix,
-        angles,
-        noise_label,
-        law,
-        scales,
-        shapes,
-        peaks,
+    return ResolvedSensor(
+        name, label(sensor, name), form, names, states, matrix, angles, noise_label, law, scales, shapes, peak_weights
     )
 
 

@@ -1,7 +1,5 @@
 """The one place where YAML is read."""
 
-from __future__ import annotations
-
 import codecs
 import os
 from pathlib import Path
@@ -15,7 +13,7 @@ from mmfilter.errors import ConfigError
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
-"""With aliases expanded, so that a few lines cannot stand for gigabytes."""
+"""Counted with aliases expanded, since a few lines of aliases can stand for gigabytes."""
 
 
 def read_yaml(path: str | os.PathLike[str]) -> Any:
@@ -30,7 +28,7 @@ def read_yaml(path: str | os.PathLike[str]) -> Any:
         lines = text.splitlines()
         if "\t" in "".join(lines[mark.line : mark.line + 1]):
             problem = f"{problem} (YAML takes spaces, not tabs)"
-        # A key that such a space has spoilt is often noticed only on a later line.
+        # The parser often notices a no-break space only on a later line, so search the earlier ones too.
         elif spoilt := [number for number, line in enumerate(lines[: mark.line + 1], 1) if ":\xa0" in line]:
             problem = f"{problem} (line {spoilt[-1]} has a no-break space after a colon; type a plain one)"
         raise ConfigError(f"line {mark.line + 1}, column {mark.column + 1}: {problem}", file=path) from None

@@ -1,21 +1,16 @@
-"""Counts what happens to measurements, and warns of it without flooding the log."""
-
-from __future__ import annotations
+"""Counts what happens to readings, and warns of it without flooding the log."""
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmfilter.arrays import Array
+from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Reading
 from mmfilter.results import Estimate
 from mmfilter.solvers import codes
-
-if TYPE_CHECKING:
-    from mmfilter.filtering.engine import Engine
-    from mmfilter.solvers.native.workspace import Batch
+from mmfilter.solvers.native.workspace import Batch
 
 logger = logging.getLogger("mmfilter")
 
@@ -27,37 +22,38 @@ _NOT_FINITE = "values that are not finite are set aside"
 _ODD_VARIANCE = "a variance is zero, negative or not a number; the configured scale is used in its place"
 
 
-class Tally:
-    quiet = False
-
-    def __init__(self, engine: Engine) -> None:
+class Counters:
+    def __init__(self, engine: Engine, quiet: bool) -> None:
+        self._quiet = quiet
         self.counts = dict.fromkeys(COUNTERS, 0)
-        self._layout, self._notable = engine.layout, engine.header.cell("notable")
+        self._layout, self._has_events = engine.layout, engine.header.cell("has_events")
         self._occurrences: dict[tuple[str, int], int] = {}
 
     def count_step(self, reading: Reading, record: Array) -> None:
         """Counts the step that the engine has just made."""
         self.counts["fused"] += 1
-        if self._notable[0]:
+        if self._has_events[0]:
             self._count_events(reading, record)
 
-    def count_late(self, reading: Reading, record: Array, late: bool) -> None:
+    def count_replayed_step(self, reading: Reading, record: Array, is_late: bool) -> None:
+        """Counts a step that newer ones have followed, so that the engine's header no longer describes it."""
         self.counts["fused"] += 1
-        self.counts["late"] += late
+        self.counts["late"] += is_late
         self._count_events(reading, record)
 
-    def count_suspect(self, status: int, change: int) -> None:
+    def count_set_aside(self, status: int, change: int) -> None:
+        """Counts readings that are set aside, or takes them off the count when they are confirmed."""
         self.counts["wild_stamps" if status == codes.HELD else "too_late"] += change
 
-    def count_clock_change(self, before: float, after: float, reset: bool) -> None:
-        self.counts["resets" if reset else "wild_stamps"] += 1
-        consequence = "the estimator was reset" if reset else "the jump ahead was false, and is undone"
+    def count_clock_change(self, before: float, after: float, is_reset: bool) -> None:
+        self.counts["resets" if is_reset else "wild_stamps"] += 1
+        consequence = "the estimator was reset" if is_reset else "the jump ahead was false, and is undone"
         logger.warning("Time went back from %s to %s and stayed there: %s.", before, after, consequence)
 
-    def report_dismissed(self, suspects: Sequence[Reading], time: float) -> None:
-        first = suspects[0]
+    def warn_of_dropped(self, dropped: Sequence[Reading], time: float) -> None:
+        first = dropped[0]
         why = "is far ahead of" if first.time > time else "is older than the history kept at"
-        self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(suspects)} measurement(s)")
+        self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(dropped)} measurement(s)")
 
     def _count_events(self, reading: Reading, record: Array) -> None:
         status, solver, not_finite, odd_variances, recovered = (
@@ -82,19 +78,21 @@ class Tally:
             self.counts["not_converged"] += 1
             self._warn("not_converged", reading, "the estimate did not converge")
 
-    def _warn(self, kind: str, reading: Reading, words: str, once: bool = False) -> None:
-        """Speaks at the first occurrence for a sensor, and then at the 10th, the 100th and so on."""
+    def _warn(self, kind: str, reading: Reading, message: str, once: bool = False) -> None:
+        """Logs a sensor's first warning of this kind. Unless `once`, it logs the 10th, the 100th and so on too."""
         count = self._occurrences[kind, reading.sensor] = self._occurrences.get((kind, reading.sensor), 0) + 1
-        if not self.quiet and (count == 1 or (not once and str(count).rstrip("0") == "1")):
+        if not self._quiet and (count == 1 or (not once and str(count).rstrip("0") == "1")):
             suffix = f" ({count} times so far)" if count > 1 else ""
-            logger.warning("Sensor %r at %s: %s%s.", self._layout.sensors[reading.sensor], reading.time, words, suffix)
+            logger.warning(
+                "Sensor %r at %s: %s%s.", self._layout.sensors[reading.sensor], reading.time, message, suffix
+            )
 
 
 def warn_of_batch(batch: Batch) -> None:
-    """One warning for each kind of trouble in a compiled run."""
+    """Logs one warning for each kind of trouble in a batch that the kernels filtered."""
     column = batch.codes[:, codes.STATUS_COLUMN]
     statuses = np.bincount(column[column > codes.PREDICTED], minlength=codes.TOO_LATE + 1)
-    for count, words in (
+    for count, message in (
         (batch.not_finite, _NOT_FINITE),
         (batch.odd_variances, _ODD_VARIANCE),
         (statuses[codes.RECOVERED], "the estimator recovered by following a sensor that kept disagreeing"),
@@ -102,4 +100,4 @@ def warn_of_batch(batch: Batch) -> None:
         (statuses[codes.INFEASIBLE], "found no state that satisfies the constraints"),
     ):
         if count:
-            logger.warning("%d time(s) in %d rows: %s.", count, batch.length, words)
+            logger.warning("%d time(s) in %d rows: %s.", count, batch.length, message)

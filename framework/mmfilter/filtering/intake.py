@@ -1,6 +1,4 @@
-"""The arguments of `step` and `filter`, checked against a configuration."""
-
-from __future__ import annotations
+"""Checks the arguments of `step` and `filter` against the configuration, and makes readings of them."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +9,8 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import System
 from mmfilter.errors import MeasurementError, unknown_name
-from mmfilter.filtering.readings import Reading, Readings, as_matrices, as_table, as_time, as_vector
+from mmfilter.filtering.arguments import as_matrices, as_table, as_time, as_vector
+from mmfilter.filtering.readings import Reading, Readings
 
 _FLOAT = np.dtype(np.float64)
 
@@ -23,44 +22,40 @@ class Intake:
         self._indices: dict[str | None, int] = {sensor.name: i for i, sensor in enumerate(system.sensors)}
         if len(system.sensors) == 1:
             self._indices[None] = 0
-        self._shapes = [(len(sensor.names),) for sensor in system.sensors]
+        self._shapes = [(len(sensor.channels),) for sensor in system.sensors]
 
-    def reading(self, y: Any, time: Any, sensor: str | None, variances: Any, matrix: Any, control: Any) -> Reading:
+    def reading(self, values: Any, time: Any, sensor: str | None, variances: Any, matrix: Any, control: Any) -> Reading:
+        """Returns the arguments of `step` as a reading with arrays of its own."""
         index = self._index(sensor)
-        if type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == self._shapes[index]:
-            values = y.copy()
+        if type(values) is np.ndarray and values.dtype is _FLOAT and values.shape == self._shapes[index]:
+            values = values.copy()
         else:
-            values = as_vector(y, self._sensors[index].names, f"the values of sensor {self._sensors[index].name!r}")
+            name, channels = self._sensors[index].name, self._sensors[index].channels
+            values = as_vector(values, channels, f"the values of sensor {name!r}")
         time = float(time) if isinstance(time, float) and math.isfinite(time) else as_time(time)
         if variances is not None:
-            variances = as_vector(variances, self._sensors[index].names, "variances")
+            variances = as_vector(variances, self._sensors[index].channels, "variances")
         if matrix is not None:
             matrix = self._matrices(matrix, index).copy()
         control = None if control is None else self.control(control)
-        return tuple.__new__(Reading, (time, index, values, variances, matrix, control))  # a third of Reading()'s time
+        # This takes a third of the time of calling Reading().
+        return tuple.__new__(Reading, (time, index, values, variances, matrix, control))
 
     def control(self, given: Any) -> Array:
         return _finite_or_missing(as_vector(given, self._control_names(), "control"))
 
-    def readings(
-        self,
-        ys: Any,
-        times: Any,
-        sensor: Any,
-        variances: Any,
-        matrices: Any,
-        controls: Any,
-    ) -> Readings:
+    def readings(self, values: Any, times: Any, sensor: Any, variances: Any, matrices: Any, controls: Any) -> Readings:
+        """Returns the arguments of `filter`, `smooth` or `fit` as readings."""
         one_sensor = isinstance(sensor, str) or not isinstance(sensor, Iterable)
-        if one_sensor and isinstance(ys, (list, tuple)) and any(row is None or isinstance(row, Mapping) for row in ys):
-            ys = [as_vector(row, self._sensors[self._index(sensor)].names, f"ys, row {i}") for i, row in enumerate(ys)]
         if one_sensor:
             sensors = np.array([self._index(sensor)], dtype=np.int64)
-            values = as_table(ys, None, self._shapes[sensors[0]][0], "ys")
+            if isinstance(values, (list, tuple)) and any(row is None or isinstance(row, Mapping) for row in values):
+                values = self._mixed_table(values, sensors.repeat(len(values)), "ys")
+            values = as_table(values, None, self._shapes[sensors[0]][0], "ys")
             variances = None if variances is None else as_table(variances, len(values), values.shape[1], "variances")
         else:
             sensors = np.array([self._index(name) for name in sensor], dtype=np.int64)
-            values = self._mixed_table(ys, sensors, "ys")
+            values = self._mixed_table(values, sensors, "ys")
             variances = None if variances is None else self._mixed_table(variances, sensors, "variances")
         length = len(values)
         if matrices is not None:
@@ -72,8 +67,9 @@ class Intake:
         return Readings(self._times(times, length), sensors, values, variances, matrices, controls)
 
     def require_stepwise(self) -> None:
-        if not self._system.motion.stepwise:
-            raise MeasurementError(f"time: {self._system.motion.label} needs a stamp in seconds")
+        """Raises unless the model can do without stamps."""
+        if not self._system.model.stepwise:
+            raise MeasurementError(f"time: {self._system.model.label} needs a stamp in seconds")
 
     def _index(self, sensor: str | None) -> int:
         try:
@@ -94,7 +90,7 @@ class Intake:
         return stamps
 
     def _mixed_table(self, rows: Any, sensors: Any, what: str) -> Array:
-        """Rows of several sensors: each of its own length, or all in one array, padded with NaN."""
+        """Returns a table padded with NaN, given rows that each have their sensor's length, or such a table."""
         widths = np.array(self._shapes)[sensors, 0]
         width = int(widths.max(initial=1))
         if isinstance(rows, np.ndarray) and rows.ndim == 2:
@@ -106,7 +102,7 @@ class Intake:
             raise MeasurementError(f"{what}: expected a row for each of the {len(sensors)} sensor names")
         table = np.full((len(sensors), width), np.nan)
         for i, (given, index) in enumerate(zip(rows, sensors, strict=True)):
-            table[i, : widths[i]] = as_vector(given, self._sensors[index].names, f"{what}, row {i}")
+            table[i, : widths[i]] = as_vector(given, self._sensors[index].channels, f"{what}, row {i}")
         return table
 
     def _matrices(self, given: Any, index: int, *leading: int) -> Array:
@@ -116,9 +112,9 @@ class Intake:
         return as_matrices(given, (*leading, *sensor.matrix.shape))
 
     def _control_names(self) -> Sequence[str]:
-        if not self._system.motion.controls:
-            raise MeasurementError(f"control: {self._system.motion.label} takes none")
-        return self._system.motion.controls
+        if not self._system.model.controls:
+            raise MeasurementError(f"control: {self._system.model.label} takes none")
+        return self._system.model.controls
 
 
 def _finite_or_missing(control: Array) -> Array:

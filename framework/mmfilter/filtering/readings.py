@@ -1,64 +1,62 @@
-"""What callers pass as measurements, as checked arrays."""
+"""A checked measurement is a reading. This is the form in which it travels from `Estimator` to the kernels."""
 
 from __future__ import annotations
 
-import math
-import numbers
-import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
-from mmfilter.errors import MeasurementError, unknown_name
-
-_LOOP_PROOF = 3
+from mmfilter.errors import MeasurementError
+from mmfilter.filtering.stamps import repeated_start
 
 
 class Reading(NamedTuple):
+    """One measurement. `values` has a number for each of the sensor's channels, with NaN for a missing one."""
+
     time: float
     sensor: int
     values: Array
     variances: Array | None = None
     matrix: Array | None = None
+    """A linear sensor's C for this measurement alone."""
     control: Array | None = None
 
     @property
     def rank(self) -> tuple[float, int, int]:
-        """Its place in the sorted run. Readings with one stamp get an order that arrival does not affect."""
+        """The sorting key: the stamp, the sensor and the first present channel. Arrival order does not affect it."""
         return self.time, self.sensor, int(np.isnan(self.values).argmin())
 
 
 @dataclass(frozen=True)
 class Readings:
-    """T readings. Rows are as wide as the widest sensor among them."""
+    """T readings. Each row is padded with NaN to the most channels that one of their sensors has."""
 
     times: Array
     sensors: NDArray[np.int64]
-    """(T,), or (1,) where all are one sensor's."""
+    """(T,), or (1,) if all rows have the same sensor."""
     values: Array
     variances: Array | None
     matrices: Array | None
     controls: Array | None
 
     def ranks(self) -> NDArray[np.int64]:
-        """What orders rows that share a stamp, as in `Reading.rank`."""
+        """Returns the number that orders rows with equal stamps, as `Reading.rank` does."""
         return np.asarray(self.sensors * self.values.shape[1] + np.isnan(self.values).argmin(axis=1))
 
     def sorting_order(self) -> NDArray[np.intp]:
-        """Refuses a log that starts over, as sorting would blend its passes."""
-        times, ranks = self.times, self.ranks()
-        for row in np.flatnonzero((times[1:] == times[:1]) & (times[1:] < times[:-1])) + 1:
-            if (
-                np.array_equal(times[row : row + _LOOP_PROOF], times[: min(row, _LOOP_PROOF)])
-                and ranks[row] == ranks[0]
-            ):
-                raise MeasurementError(f"times: the log starts over at row {row}; give one pass at a time")
-        return np.asarray(np.lexsort((ranks, times)))
+        """Returns the rows in sorted order. It refuses a log that starts over, as sorting would mix its passes."""
+        ranks = self.ranks()
+        if row := repeated_start(self.times, ranks):
+            raise MeasurementError(f"times: the log starts over at row {row}; give one pass at a time")
+        return np.asarray(np.lexsort((ranks, self.times)))
+
+    def of_sensor(self, sensor: int) -> NDArray[np.bool_]:
+        """Marks the rows of one sensor, (T,)."""
+        return np.broadcast_to(self.sensors == sensor, len(self.times))
 
     def take(self, rows: NDArray[np.intp]) -> Readings:
         variances, matrices, controls = (
@@ -73,76 +71,3 @@ class Readings:
         variances, matrix = (None if part is None else part[i, :count] for part in (self.variances, self.matrices))
         control = None if self.controls is None else self.controls[i]
         return Reading(float(self.times[i]), sensor, self.values[i, :count], variances, matrix, control)
-
-
-def as_numbers(given: Any, what: str) -> Array:
-    """Floats, with NaN for None and for masked entries. Text and complex numbers are refused."""
-    try:
-        if isinstance(given, np.ma.MaskedArray):
-            return np.where(given.mask, np.nan, as_numbers(given.data, what))
-        if isinstance(given, (list, tuple)) and np.ma.MaskedArray in map(type, given):
-            return np.array([as_numbers(row, what) for row in given])
-        array = np.asarray(given)
-        if array.dtype.kind in "fiub":
-            return np.asarray(array, dtype=np.float64, order="C")
-        if array.dtype.kind == "O":
-            return np.array([_as_float(item) for item in array.flat], dtype=np.float64).reshape(array.shape)
-    except (TypeError, ValueError):
-        pass
-    raise MeasurementError(f"{what}: expected real numbers in a regular shape, got {reprlib.repr(given)}")
-
-
-def _as_float(item: object) -> float:
-    if item is None or item is np.ma.masked:
-        return math.nan
-    if not isinstance(item, (numbers.Real, Decimal)):
-        raise TypeError
-    try:
-        return float(item)
-    except OverflowError:
-        return math.inf
-
-
-def as_vector(given: Any, names: Sequence[str], what: str) -> Array:
-    """A fresh vector with a number for each name, from a sequence or from a mapping of some of the names."""
-    if given is None:
-        return np.full(len(names), np.nan)
-    if isinstance(given, Mapping):
-        by_name = {str(name): value for name, value in given.items()}
-        for name in by_name.keys() - set(names):
-            raise MeasurementError(f"{what}: {unknown_name('name', name, names)}")
-        given = [by_name.get(name) for name in names]
-    array = as_numbers(given, what)
-    if array.size != len(names) or (array.ndim > 1 and array.size not in array.shape):
-        got = array.size if array.ndim < 2 else f"the shape {array.shape}"
-        raise MeasurementError(f"{what}: expected {len(names)} ({', '.join(names)}), got {got}")
-    return array.flatten()
-
-
-def as_table(given: Any, length: int | None, width: int, what: str) -> Array:
-    """(T, width). A flat sequence is one column."""
-    array = as_numbers(given, what)
-    if array.ndim == 1 and (width == 1 or not array.size):
-        array = array.reshape(array.size, width)
-    elif array.ndim == 3 and array.shape[2] == 1:
-        array = array[:, :, 0]
-    if array.ndim != 2 or array.shape[1] != width or length not in (None, len(array)):
-        rows = "T" if length is None else length
-        raise MeasurementError(f"{what}: expected the shape ({rows}, {width}), got {array.shape}")
-    return np.ascontiguousarray(array)
-
-
-def as_matrices(given: Any, shape: tuple[int, ...]) -> Array:
-    array = as_numbers(given, "C")
-    if array.squeeze().shape != tuple(length for length in shape if length != 1):
-        raise MeasurementError(f"C: expected the shape {shape}, got {array.shape}")
-    if not np.isfinite(array).all():
-        raise MeasurementError("C: expected finite numbers")
-    return array.reshape(shape)
-
-
-def as_time(given: Any) -> float:
-    array = as_numbers(given, "time")
-    if array.size != 1 or not np.isfinite(array).all() or isinstance(given, (bool, np.bool_)):
-        raise MeasurementError(f"time: expected a finite number of seconds, got {reprlib.repr(given)}")
-    return array.item()

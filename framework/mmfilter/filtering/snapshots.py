@@ -1,6 +1,4 @@
-"""An estimator's state as plain data, to be stored."""
-
-from __future__ import annotations
+"""An estimator's state as plain data that can be stored. The keys are the names of a record's parts."""
 
 import hashlib
 import json
@@ -13,18 +11,23 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig
 from mmfilter.errors import ConfigError
-from mmfilter.filtering.readings import as_numbers
-from mmfilter.plugin.interfaces import Sensor
+from mmfilter.filtering.arguments import as_numbers
+from mmfilter.plugin.sensor import SensorSource
+from mmfilter.solvers.codes import OVERRULED
 from mmfilter.solvers.record import RecordLayout
 
 VERSION = 1
 
 _ALWAYS_FINITE = ("mean", "root", "control", "streaks", "offsets", "unknown")
 _MAY_BE_MISSING = ("heard", "intervals", "first_readings", "gathered", "first_time")
+_OPTIONAL = ("health", "outlier_bits", "outlier_counts", "unopposed")
+"""A snapshot from release 0.1.0 lacks these."""
+_PARTS = (*_ALWAYS_FINITE, *_MAY_BE_MISSING, *_OPTIONAL)
 
 
 def take(config: EstimatorConfig, layout: RecordLayout, record: Array) -> dict[str, Any]:
-    parts = {name: layout.part(record, name).ravel().tolist() for name in (*_ALWAYS_FINITE, *_MAY_BE_MISSING)}
+    """Returns a record as a snapshot, with None for NaN."""
+    parts = {name: layout.part(record, name).ravel().tolist() for name in _PARTS}
     return {
         "version": VERSION,
         "configuration": _fingerprint(config),
@@ -35,31 +38,38 @@ def take(config: EstimatorConfig, layout: RecordLayout, record: Array) -> dict[s
 
 
 def read(config: EstimatorConfig, layout: RecordLayout, prior: Array, snapshot: object) -> Array:
+    """Returns the record that a snapshot holds, or raises `ConfigError`."""
     if not isinstance(snapshot, Mapping) or snapshot.get("version") != VERSION:
         raise ConfigError(f"expected a snapshot of version {VERSION}", ["version"])
     if snapshot.get("configuration") != _fingerprint(config):
         raise ConfigError("the snapshot was taken with another model, sensors or constraints", ["configuration"])
     record = prior.copy()
-    for name in (*_ALWAYS_FINITE, *_MAY_BE_MISSING):
+    for name in _PARTS:
+        if name in _OPTIONAL and name not in snapshot:
+            continue
         values, target = as_numbers(snapshot.get(name), name), layout.part(record, name)
-        if values.shape != (target.size,) or (name in _ALWAYS_FINITE and not np.isfinite(values).all()):
+        if values.shape != (target.size,) or (name not in _MAY_BE_MISSING and not np.isfinite(values).all()):
             raise ConfigError(f"expected {target.size} finite numbers", [name])
         target[:] = values.reshape(target.shape)
+    if "health" not in snapshot:
+        layout.part(record, "health")[layout.part(record, "streaks") > config.recovery.patience] = OVERRULED
     root = layout.part(record, "root")
     layout.part(record, "covariance")[:] = root @ root.T
     time = snapshot.get("time", math.nan)
     if time is not None:
         if not (isinstance(time, (int, float)) and math.isfinite(time)):
             raise ConfigError("expected a finite number, or none", ["time"])
-        record[layout.header["time"]] = time
-        layout.set_integer(record, "steps", 1)
+        layout.set_time(record, time)
     return record
 
 
 def _fingerprint(config: EstimatorConfig) -> str:
-    """Of the settings as given, so that a release with new defaults still opens old snapshots."""
+    """Returns a hash of the model, sensors and constraints.
+
+    It covers only the settings that were given, so that a release with new defaults still opens old snapshots.
+    """
     given = config.to_mapping()
-    wiring = Sensor.model_fields.keys() - {"noise"}  # topics and columns do not bear on the state
-    sensors = [[name, {key: each[key] for key in each.keys() - wiring}] for name, each in given["sensors"].items()]
-    essence = [given["model"], sensors, given.get("constraints", {})]
-    return hashlib.sha256(json.dumps(essence, sort_keys=True, default=repr).encode()).hexdigest()
+    source = SensorSource.model_fields.keys()
+    sensors = [[name, {key: each[key] for key in each.keys() - source}] for name, each in given["sensors"].items()]
+    mathematics = [given["model"], sensors, given.get("constraints", {})]
+    return hashlib.sha256(json.dumps(mathematics, sort_keys=True, default=repr).encode()).hexdigest()

@@ -1,213 +1,149 @@
-"""Time ordering: late readings are fused in their place, and stamps that make no sense are set aside."""
+"""Decides whether to believe each reading's stamp, before the history fuses it.
 
-from __future__ import annotations
+A stamp far ahead or far behind may be a glitch, or it may be a real gap or a restarted clock. So its reading is
+set aside. If the next stamps agree with it, they are all fused after all. If the stream goes on as before, the
+reading is dropped.
+"""
 
+import copy
 import math
-from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from mmfilter.arrays import Array
-from mmfilter.filtering.counters import Tally
+from mmfilter.filtering.counters import Counters
+from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.history import History
 from mmfilter.filtering.readings import Reading
+from mmfilter.filtering.stamps import CONFIRMATIONS, is_clock_restart, longest_gap
 from mmfilter.solvers import codes
+from mmfilter.solvers.record import READING_PARTS
 
-if TYPE_CHECKING:
-    from mmfilter.filtering.engine import Engine
-
-HISTORY_BYTES = 32 << 20
-HISTORY_READINGS = 10_000
-"""Limits on the history besides its length in seconds, so that memory stays flat at any rate."""
-
-USUAL_GAPS = 20
-FIRST_GAP = 60.0
-"""A jump is suspect beyond this many mean intervals, or this many seconds while no interval is known."""
-CONFIRMATIONS = 3
-"""Stamps in a row that prove a gap, a log starting over, or a return from a false jump."""
-CLOCK_CHANGE = 30
-"""Stamps in a row that prove any other step back. A mere burst of stale readings must not reset the filter."""
-MOST_SUSPECTS = 1000
-FALSE_JUMP = 10
-"""A jump ahead can be taken back until this many readings have followed it."""
-
-
-def longest_gap(window: float, max_gap: float | None, span: float, intervals: int) -> float:
-    """How far ahead a stamp may be without waiting for confirmation, after so many intervals in so many seconds."""
-    if max_gap is not None:
-        return max_gap
-    return max(window, USUAL_GAPS * span / intervals if intervals else FIRST_GAP)
+MAX_SET_ASIDE = 1000
+UNDO_READINGS = 10
+"""A jump ahead that was believed can be undone until this many readings have followed it."""
 
 
 class Timeline:
-    """The newest record, and enough of the past to fuse a late reading."""
+    """With `quiet`, it logs no warnings about single readings."""
 
-    def __init__(self, engine: Engine, window: float, max_gap: float | None) -> None:
-        self._engine, self._window, self._max_gap = engine, window, max_gap
-        self._never_suspect = window if max_gap is None else max_gap
-        self._capacity = max(2, min(HISTORY_READINGS, HISTORY_BYTES // engine.prior.nbytes))
-        self.tally = Tally(engine)
+    def __init__(self, engine: Engine, quiet: bool = False) -> None:
+        self._engine, self._window, self._max_gap = engine, engine.config.history, engine.config.max_gap
+        self._always_believed = self._window if self._max_gap is None else self._max_gap
+        self.counters = Counters(engine, quiet)
         self.restart(engine.prior)
 
     def restart(self, record: Array) -> None:
-        """Goes on from a record, with no past."""
-        self.record = self._base = record
-        self.time = self._base_time = self._time_of(record)
-        self._history: deque[tuple[Reading, Array]] = deque()
-        self._suspects: list[Reading] = []
+        """Goes on from a record, with no history."""
+        self.history = History(self._engine, self.counters, self._window, record)
+        self._set_aside: list[Reading] = []
         self._first_time = math.nan
-        self._gap = self._earlier_gap = self._span = 0.0
+        self._last_gap = self._previous_gap = self._span = 0.0
         self._intervals = 0
         self._before_jump: Array | None = None
 
     def submit(self, reading: Reading) -> list[Array]:
-        """The record that answers this reading, after those of any suspects that it confirms."""
-        gap = reading.time - self.time
-        if gap > self._never_suspect and self._longest_gap() < gap < math.inf:
-            return self._suspect(reading, codes.HELD)
-        if gap < 0 and (gap < -self._window or reading.time < self._base_time or self._starts_over(reading)):
-            return self._suspect(reading, codes.TOO_LATE)
-        record = self._insert(reading)
-        if self._suspects and gap > 0:
-            self.dismiss_suspects()
+        """Returns the record of the reading's estimate, in a sorted list with those of any that it confirms."""
+        gap = reading.time - self.history.time
+        if gap > self._always_believed and self._longest_gap() < gap < math.inf:
+            return self._doubt(reading, codes.HELD)
+        if gap < 0 and (gap < -self._window or reading.time < self.history.base_time or self._repeats_start(reading)):
+            return self._doubt(reading, codes.TOO_LATE)
+        record = self._fuse(reading)
+        if self._set_aside and gap > 0:
+            self.drop_set_aside()
         return [record]
 
-    def _starts_over(self, reading: Reading) -> bool:
-        """Whether it repeats the log's first readings exactly, as a loop shorter than the history does."""
-        if reading.time != self._first_time and not (self._suspects and self._suspects[0].time == self._first_time):
-            return False
-        return (
-            any(
-                (old.time, old.sensor) == (reading.time, reading.sensor)
-                and old.values.tobytes() == reading.values.tobytes()
-                for old, _ in self._history
-            )
-            or reading.time <= self._base_time
-        )
+    def drop_set_aside(self) -> None:
+        if self._set_aside:
+            self.counters.warn_of_dropped(self._set_aside, self.history.time)
+            self._set_aside = []
 
-    def _longest_gap(self) -> float:
-        lately = 10 * min(self._gap, self._earlier_gap)  # a stream that has slowed down for good is not suspect
-        return max(lately, longest_gap(self._window, self._max_gap, self._span, self._intervals))
-
-    def _insert(self, reading: Reading) -> Array:
-        history, time = self._history, reading.time
-        if time <= self.time and history and reading.rank < history[-1][0].rank:
-            return self._rewind(reading)
-        record = self._engine.fuse(self.record, reading)
-        self.tally.count_step(reading, record)
-        gap = time - self.time
-        if gap == math.inf:
-            self._first_time = time
+    def _fuse(self, reading: Reading) -> Array:
+        """Passes a believed reading on to the history, and keeps track of the stream's rate."""
+        history = self.history
+        before, gap = history.record, reading.time - history.time
+        record = history.insert(reading)
+        if gap == math.inf or reading.time < self._first_time:
+            self._first_time = reading.time
         elif gap > 0:
-            self._gap, self._earlier_gap = gap, self._gap
+            self._last_gap, self._previous_gap = gap, self._last_gap
             self._span += gap
             self._intervals += 1
             if gap > self._window:
-                self._before_jump = self.record
-        history.append((reading, record))
-        self.record, self.time = record, time
-        self._forget()
+                self._before_jump = before
         return record
 
-    def _forget(self) -> None:
-        history, oldest = self._history, self.time - self._window
-        while history[0][0].time < oldest or len(history) > self._capacity:
-            reading, self._base = history.popleft()
-            self._base_time = reading.time
+    def _longest_gap(self) -> float:
+        lately = 10 * min(self._last_gap, self._previous_gap)  # after two long gaps, the stream has slowed down
+        return max(lately, longest_gap(self._window, self._max_gap, self._span, self._intervals))
 
-    def _rewind(self, reading: Reading) -> Array:
-        """Fuses a late reading and then, again, all that is newer. Nothing changes unless all of it works."""
-        history, rank, later = self._history, reading.rank, []
-        for newer, _ in reversed(history):
-            if newer.time < reading.time or (newer.time == reading.time and newer.rank <= rank):
-                break
-            later.append(newer)
-        own = self._engine.fuse(history[-len(later) - 1][1] if len(later) < len(history) else self._base, reading)
-        replayed = [(reading, own)]
-        for newer in reversed(later):
-            replayed.append((newer, self._engine.fuse(replayed[-1][1], newer)))
-        self.tally.count_late(reading, own, reading.time < self.time)
-        for _ in later:
-            history.pop()
-        history.extend(replayed)
-        self.record = replayed[-1][1]
-        self._first_time = min(self._first_time, reading.time)
-        self._forget()
-        return self._newest_state_explained_by(own)
-
-    def _newest_state_explained_by(self, own: Array) -> Array:
-        layout, answer = self._engine.layout, self.record.copy()
-        for name in ("weights", "residuals", "innovations"):
-            layout.part(answer, name)[:] = layout.part(own, name)
-        layout.set_integer(answer, "sensor", layout.integer(own, "sensor"))
-        statuses = [layout.integer(record, "status") for record in (own, answer)]
-        if codes.PREDICTED < statuses[0] < codes.WAITING:
-            layout.set_integer(answer, "status", max(statuses))
-        return answer
-
-    def _suspect(self, reading: Reading, status: int) -> list[Array]:
-        suspects = [*self._suspects, reading] if self._continues_suspects(reading) else [reading]
-        if len(suspects) == 1:
-            self.dismiss_suspects()
-        stamps = len({each.time for each in suspects})  # a stuck clock confirms nothing
-        if status == codes.HELD:
-            close = stamps > 1 and reading.time - suspects[-2].time <= self._longest_gap()
-            if close or stamps >= CONFIRMATIONS:
-                return self._confirm(suspects, None)
-        elif stamps >= CONFIRMATIONS:
-            if self._returns_from_false_jump(suspects[0]):
-                return self._confirm(suspects, self._before_jump)
-            if suspects[0].time <= self._first_time or stamps >= CLOCK_CHANGE:
-                return self._confirm(suspects, self._engine.prior)
-        self._suspects = suspects
-        self.tally.count_suspect(status, 1)
-        return [self._unchanged(reading, status)]
-
-    def _continues_suspects(self, reading: Reading) -> bool:
-        if not self._suspects:
+    def _repeats_start(self, reading: Reading) -> bool:
+        """Tells whether a reading repeats one of the first ones exactly, as in a loop shorter than the history."""
+        if reading.time != self._first_time and not (self._set_aside and self._set_aside[0].time == self._first_time):
             return False
-        last = self._suspects[-1]
-        same_side = (last.time > self.time) == (reading.time > self.time)
-        return same_side and reading.time >= last.time - self._window and len(self._suspects) < MOST_SUSPECTS
+        return reading.time <= self.history.base_time or any(
+            (old.time, old.sensor) == (reading.time, reading.sensor)
+            and old.values.tobytes() == reading.values.tobytes()
+            for old, _ in self.history.entries
+        )
+
+    def _doubt(self, reading: Reading, status: int) -> list[Array]:
+        """Sets a reading aside as HELD or TOO_LATE, unless it completes a run that confirms itself."""
+        if not self._continues_set_aside(reading):
+            self.drop_set_aside()
+        run = [*self._set_aside, reading]
+        stamps = len({each.time for each in run})  # a stuck clock that repeats one stamp confirms nothing
+        if status == codes.HELD:
+            if stamps >= CONFIRMATIONS or (stamps > 1 and reading.time - run[-2].time <= self._longest_gap()):
+                return self._confirm(run, restart_from=None)
+        elif stamps >= CONFIRMATIONS and self._returns_from_false_jump(run[0]):
+            return self._confirm(run, restart_from=self._before_jump)
+        elif is_clock_restart((each.time for each in run), self._first_time):
+            return self._confirm(run, restart_from=self._engine.prior)
+        self._set_aside = run
+        self.counters.count_set_aside(status, 1)
+        return [self._unchanged_estimate(reading, status)]
+
+    def _continues_set_aside(self, reading: Reading) -> bool:
+        if not 0 < len(self._set_aside) < MAX_SET_ASIDE:
+            return False
+        last, now = self._set_aside[-1], self.history.time
+        return (last.time > now) == (reading.time > now) and reading.time >= last.time - self._window
 
     def _returns_from_false_jump(self, first: Reading) -> bool:
+        """Tells whether the stamps go on from where they were before a recent jump ahead."""
         if self._before_jump is None:
             return False
-        steps = [self._engine.layout.integer(record, "steps") for record in (self._before_jump, self.record)]
-        return steps[1] - steps[0] <= FALSE_JUMP and first.time >= self._time_of(self._before_jump)
+        layout = self._engine.layout
+        since = layout.integer(self.history.record, "steps") - layout.integer(self._before_jump, "steps")
+        return since <= UNDO_READINGS and first.time >= layout.time(self._before_jump)
 
-    def _confirm(self, suspects: Sequence[Reading], restart_from: Array | None) -> list[Array]:
-        """Fuses the suspects after all, from an earlier record if one is given."""
-        before = {**vars(self), "_history": self._history.copy()}
-        counts, time = dict(self.tally.counts), self.time
+    def _confirm(self, run: Sequence[Reading], restart_from: Array | None) -> list[Array]:
+        """Fuses the run after all, from an earlier record if one is given. If a step fails, nothing changes."""
+        before, counts, time = dict(vars(self)), dict(self.counters.counts), self.history.time
+        is_reset = restart_from is self._engine.prior
         try:
-            if restart_from is not None:
+            if restart_from is None:
+                self.history = copy.copy(self.history)
+                self.history.entries = self.history.entries.copy()
+            else:
                 self.restart(restart_from)
-                if restart_from is not self._engine.prior:
-                    self._first_time = before["_first_time"]
-            records = [self._insert(reading) for reading in sorted(suspects, key=lambda each: each.rank)]
+                self._first_time = math.nan if is_reset else before["_first_time"]
+            records = [self._fuse(reading) for reading in sorted(run, key=lambda each: each.rank)]
         except BaseException:
             vars(self).update(before)
-            self.tally.counts.update(counts)
+            self.counters.counts.update(counts)
             raise
-        self._suspects = []
-        self.tally.count_suspect(codes.HELD if restart_from is None else codes.TOO_LATE, 1 - len(suspects))
+        self._set_aside = []
+        self.counters.count_set_aside(codes.HELD if restart_from is None else codes.TOO_LATE, 1 - len(run))
         if restart_from is not None:
-            self.tally.count_clock_change(time, suspects[0].time, reset=restart_from is self._engine.prior)
+            self.counters.count_clock_change(time, run[0].time, is_reset)
         return records
 
-    def dismiss_suspects(self) -> None:
-        if self._suspects:
-            self.tally.report_dismissed(self._suspects, self.time)
-            self._suspects = []
-
-    def _unchanged(self, reading: Reading, status: int) -> Array:
-        layout, answer = self._engine.layout, self.record.copy()
-        for name in ("weights", "residuals", "innovations"):
+    def _unchanged_estimate(self, reading: Reading, status: int) -> Array:
+        layout, answer = self._engine.layout, self.history.record.copy()
+        for name in READING_PARTS:
             layout.part(answer, name)[:] = math.nan
         for name, value in (("status", status), ("sensor", reading.sensor), ("iterations", 0)):
             layout.set_integer(answer, name, value)
         return answer
-
-    def _time_of(self, record: Array) -> float:
-        layout = self._engine.layout
-        return record.item(layout.header["time"]) if layout.integer(record, "steps") else -math.inf

@@ -1,12 +1,10 @@
 """`fit`: the search for the best noise settings."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,14 +12,13 @@ from numpy.typing import ArrayLike
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, unknown_name
+from mmfilter.estimator import Estimator, Values
+from mmfilter.filtering.arguments import as_table
 from mmfilter.filtering.intake import Intake
-from mmfilter.filtering.readings import Readings, as_table
-from mmfilter.fitting import costs as measures
+from mmfilter.filtering.readings import Readings
+from mmfilter.fitting import costs as costs
 from mmfilter.fitting import optimisers
-from mmfilter.fitting.tunable import Knobs
-
-if TYPE_CHECKING:
-    from mmfilter.estimator import Estimator, Values
+from mmfilter.fitting.tunable import TunableParameters
 
 LEAST_ROWS = 20
 _BLOCKS, _HELD_OUT_EVERY = 12, 4
@@ -40,12 +37,12 @@ class Fit:
     """The fitted values, by key."""
     before: float
     after: float
-    """What was minimised: minus the log-likelihood a value, up to a constant, or the RMSE on the whole log."""
+    """The cost before and after: the RMSE on the whole log, or without a truth minus the log-likelihood per value."""
     held_out_before: float | None
     held_out_after: float | None
-    """With a truth, the RMSE on a quarter of the log: of the given settings, and of a fit to the rest alone.
+    """With a truth: the RMSE on a quarter of the log, with the given settings and with those fitted to the rest.
 
-    The second is what to expect on a new log. `config` is that fit refined on the whole log.
+    The second is what to expect on a new log. `config` is that fit, refined on the whole log.
     """
     warnings: tuple[str, ...]
 
@@ -72,23 +69,26 @@ def fit(
     readings = Intake(system_of(config)).readings(ys, times, sensor, variances, C, controls)
     if np.count_nonzero(np.isfinite(readings.values).any(axis=1)) < LEAST_ROWS:
         raise MeasurementError(f"ys: expected at least {LEAST_ROWS} measurements to fit to")
-    order, knobs = readings.sorting_order(), Knobs(config, [fixed] if isinstance(fixed, str) else fixed or (), readings)
+    order = readings.sorting_order()
+    tunables = TunableParameters(config, [fixed] if isinstance(fixed, str) else fixed or (), readings)
     if truth is None:
-        found = _by_likelihood(knobs, readings.take(order))
+        found = _by_likelihood(tunables, readings.take(order))
     else:
-        found = _by_error(knobs, readings.take(order), _truth_table(truth, config.states, len(order))[order])
+        found = _by_error(tunables, readings.take(order), _truth_table(truth, config.states, len(order))[order])
     for warning in found.warnings:
         logger.warning("%s", warning)
     return found
 
 
-def _by_likelihood(knobs: Knobs, readings: Readings) -> Fit:
-    def cost(logarithms: Array) -> float:
-        return measures.surprise(knobs.turned(logarithms, solver="auto", covariance="moments"), readings)
+def _by_likelihood(tunables: TunableParameters, readings: Readings) -> Fit:
+    def cost(log_factors: Array) -> float:
+        return costs.negative_log_likelihood(
+            tunables.config_at(log_factors, solver="auto", covariance="moments"), readings
+        )
 
-    before = cost(np.zeros(len(knobs.owners)))  # whatever is wrong with the given settings or the log is raised here
-    best = optimisers.lowest_point(cost, knobs)
-    channels = ", ".join(measures.correlated_channels(knobs.turned(best, solver="auto"), readings))
+    before = cost(np.zeros(len(tunables.owners)))  # unlike the search, this raises if the log is unusable
+    best = optimisers.nelder_mead_search(cost, tunables)
+    channels = ", ".join(costs.correlated_channels(tunables.config_at(best, solver="auto"), readings))
     warning = (
         f"The innovations are correlated in time: {channels}. The likelihood takes errors for independent, so this "
         "fit may trust the sensors too much and do worse than the raw measurements. Fit against a truth, or hold "
@@ -97,29 +97,31 @@ def _by_likelihood(knobs: Knobs, readings: Readings) -> Fit:
     warnings = [warning] if channels else []
     warnings += [
         f"{key} shrank to nothing: the readings repeat exactly, or have no noise."
-        for key in knobs.at_their_limits(best)
+        for key in tunables.scales_at_lower_limit(best)
     ]
-    return Fit(knobs.turned(best), knobs.values(best), before, cost(best), None, None, tuple(warnings))
+    return Fit(tunables.config_at(best), tunables.values(best), before, cost(best), None, None, tuple(warnings))
 
 
-def _by_error(knobs: Knobs, readings: Readings, truth: Array) -> Fit:
+def _by_error(tunables: TunableParameters, readings: Readings, truth: Array) -> Fit:
     scored = ~np.isnan(truth).all(axis=1)
     blocks = (np.cumsum(scored) - 1) * _BLOCKS // np.count_nonzero(scored)
     unseen = blocks % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
-    def errors(logarithms: Array) -> list[float]:
-        squares = measures.squared_errors(knobs.turned(logarithms, solver="auto"), readings, truth)
+    def errors(log_factors: Array) -> list[float]:
+        squares = costs.squared_errors(tunables.config_at(log_factors, solver="auto"), readings, truth)
         parts = (squares[rows & ~np.isnan(squares)] for rows in (scored, unseen, ~unseen))
         return [math.sqrt(part.mean()) if len(part) else math.inf for part in parts]
 
-    before = errors(np.zeros(len(knobs.owners)))
+    before = errors(np.zeros(len(tunables.owners)))
     if math.inf in before:
         raise MeasurementError("truth: too few of its rows have an estimate to compare with")
-    trial = optimisers.broad_valley(lambda logarithms: errors(logarithms)[2], knobs)
+    trial = optimisers.cross_entropy_search(lambda log_factors: errors(log_factors)[2], tunables)
     held_out = errors(trial)[1]
-    best = optimisers.broad_valley(lambda logarithms: errors(logarithms)[0], knobs, trial)
+    best = optimisers.cross_entropy_search(lambda log_factors: errors(log_factors)[0], tunables, trial)
     warnings = ("On the part held out, the fitted settings do worse than the given ones.",) * (held_out > before[1])
-    return Fit(knobs.turned(best), knobs.values(best), before[0], errors(best)[0], before[1], held_out, warnings)
+    return Fit(
+        tunables.config_at(best), tunables.values(best), before[0], errors(best)[0], before[1], held_out, warnings
+    )
 
 
 def _truth_table(truth: Mapping[str, ArrayLike], states: Sequence[str], length: int) -> Array:

@@ -1,6 +1,4 @@
-"""The settings that a fit may turn, as logarithms of factors on their given values."""
-
-from __future__ import annotations
+"""The parameters that a fit may change. It searches over `log_factors`, the logarithms of factors on their values."""
 
 import fnmatch
 from collections.abc import Iterator, Sequence
@@ -18,71 +16,90 @@ from mmfilter.plugin.interfaces import Noise, Plugin
 
 
 @dataclass(frozen=True)
-class Knob:
+class Tunable:
+    """One parameter of the model or of a sensor's noise. It may be a number, a vector or a matrix."""
+
     sensor: str | None
-    """Whose noise it belongs to, or None for the model."""
+    """The sensor whose noise has this parameter, or None if the model has it."""
     name: str
     given: Array
     directions: Array
-    """(free numbers, *given.shape): 1 on the entries that each factor scales."""
+    """(factors, *given.shape). For each of the parameter's factors, 1 marks the entries that it scales."""
     limits: tuple[float, float]
     is_shape: bool
+    """Whether it is a noise law's shape, such as the degrees of freedom."""
 
     @property
     def key(self) -> str:
         return f"model.{self.name}" if self.sensor is None else f"sensors.{self.sensor}.noise.{self.name}"
 
-    def value(self, logarithms: Array) -> Any:
-        return (self.given * np.exp(np.tensordot(logarithms, self.directions, 1))).tolist()
+    def value(self, log_factors: Array) -> Any:
+        return (self.given * np.exp(np.tensordot(log_factors, self.directions, 1))).tolist()
 
 
-class Knobs:
+class TunableParameters:
+    """All the parameters of one fit. For each factor, `owners` has its index in `items`, and `sizes` its value."""
+
     def __init__(self, config: EstimatorConfig, fixed: Sequence[str], readings: Readings) -> None:
         self._config = config
-        found = list(_knobs_of(config.model, None, None))
+        found = list(_tunables_of(config.model, None, None))
         for index, (name, sensor) in enumerate(config.sensors.items()):
-            own = readings.values[np.broadcast_to(readings.sensors == index, len(readings.values))]
+            own = readings.values[readings.of_sensor(index)]
             heard = np.flatnonzero(np.isfinite(own).any(axis=0))
-            found += _knobs_of(sensor.noise, name, np.isin(np.arange(len(config.channels(name))), heard))
+            found += _tunables_of(sensor.noise, name, np.isin(np.arange(len(config.channels(name))), heard))
         for pattern in fixed:
-            if not any(_matches(knob, pattern) for knob in found):
-                raise ConfigError(unknown_name("parameter", pattern, [knob.key for knob in found]), ["fixed"])
-        self.knobs = [knob for knob in found if not any(_matches(knob, pattern) for pattern in fixed)]
-        if not self.knobs:
+            if not any(_matches(tunable, pattern) for tunable in found):
+                raise ConfigError(unknown_name("parameter", pattern, [tunable.key for tunable in found]), ["fixed"])
+        self.items = [tunable for tunable in found if not any(_matches(tunable, pattern) for pattern in fixed)]
+        if not self.items:
             raise ConfigError("no parameter is left to fit", ["fixed"])
-        self.owners = np.array([i for i, knob in enumerate(self.knobs) for _ in knob.directions])
-        self.sizes = np.array([np.abs(knob.given * each).max() for knob in self.knobs for each in knob.directions])
-        limits = np.log(np.array([knob.limits for knob in self.knobs])[self.owners] / self.sizes[:, None])
+        self.owners = np.array([i for i, tunable in enumerate(self.items) for _ in tunable.directions])
+        self.sizes = np.array(
+            [np.abs(tunable.given * each).max() for tunable in self.items for each in tunable.directions]
+        )
+        limits = np.log(np.array([tunable.limits for tunable in self.items])[self.owners] / self.sizes[:, None])
         self.bounds = np.column_stack([np.minimum(limits[:, 0], 0.0), np.maximum(limits[:, 1], 0.0)])
-        """Of the logarithms. They hold the given value, even where that lies outside the limits."""
+        """The bounds on the log factors. They include the given value, even if it is outside the plugin's limits."""
 
-    def at_their_limits(self, logarithms: Array) -> list[str]:
-        """The scales that have shrunk as far as they can."""
-        lowest = np.unique(self.owners[logarithms < self.bounds[:, 0] + 1.0])
-        return [knob.key for knob in (self.knobs[i] for i in lowest) if knob.sensor is not None and not knob.is_shape]
+    def scales_at_lower_limit(self, log_factors: Array) -> list[str]:
+        """Returns the keys of the noise scales that have shrunk as far as they can."""
+        lowest = np.unique(self.owners[log_factors < self.bounds[:, 0] + 1.0])
+        return [
+            tunable.key
+            for tunable in (self.items[i] for i in lowest)
+            if tunable.sensor is not None and not tunable.is_shape
+        ]
 
-    def values(self, logarithms: Array) -> dict[str, Any]:
-        clipped = np.clip(logarithms, *self.bounds.T)
-        return {knob.key: knob.value(clipped[self.owners == i]) for i, knob in enumerate(self.knobs)}
+    def values(self, log_factors: Array) -> dict[str, Any]:
+        clipped = np.clip(log_factors, *self.bounds.T)
+        return {tunable.key: tunable.value(clipped[self.owners == i]) for i, tunable in enumerate(self.items)}
 
-    def turned(self, logarithms: Array, **overrides: Any) -> EstimatorConfig:
-        values, model, sensors = self.values(logarithms), self._config.model, dict(self._config.sensors)
-        for knob in self.knobs:
-            change = {knob.name: values[knob.key]}
-            if knob.sensor is None:
+    def config_at(self, log_factors: Array, **overrides: Any) -> EstimatorConfig:
+        """Returns the configuration with these factors applied."""
+        values, model, sensors = self.values(log_factors), self._config.model, dict(self._config.sensors)
+        for tunable in self.items:
+            change = {tunable.name: values[tunable.key]}
+            if tunable.sensor is None:
                 model = model.model_copy(update=change)
             else:
-                sensor = sensors[knob.sensor]
-                sensors[knob.sensor] = sensor.model_copy(update={"noise": sensor.noise.model_copy(update=change)})
+                sensor = sensors[tunable.sensor]
+                sensors[tunable.sensor] = sensor.model_copy(update={"noise": sensor.noise.model_copy(update=change)})
         return EstimatorConfig.load(self._config, model=model, sensors=sensors, **overrides)
 
 
-def _matches(knob: Knob, pattern: str) -> bool:
-    return pattern in (knob.name, knob.key) or knob.key.startswith(f"{pattern}.") or fnmatch.fnmatch(knob.key, pattern)
+def _matches(tunable: Tunable, pattern: str) -> bool:
+    return (
+        pattern in (tunable.name, tunable.key)
+        or tunable.key.startswith(f"{pattern}.")
+        or fnmatch.fnmatch(tunable.key, pattern)
+    )
 
 
-def _knobs_of(plugin: Plugin, sensor: str | None, heard: NDArray[np.bool_] | None) -> Iterator[Knob]:
-    """Zeros and silent channels stay as given. Of a matrix with correlations, only the size is fitted."""
+def _tunables_of(plugin: Plugin, sensor: str | None, heard: NDArray[np.bool_] | None) -> Iterator[Tunable]:
+    """Yields a plugin's parameters. Zeros, and channels without readings, stay as given.
+
+    A matrix with correlations gets one factor for all its entries.
+    """
     for name, limits in plugin.tunable.items():
         if getattr(plugin, name) is None:
             continue
@@ -94,6 +111,6 @@ def _knobs_of(plugin: Plugin, sensor: str | None, heard: NDArray[np.bool_] | Non
         if given.ndim == 2 and given.shape[1] > 1 and (given != np.diag(given.diagonal())).any():
             directions = np.ones((1, *given.shape))
         if len(directions):
-            yield Knob(
+            yield Tunable(
                 sensor, name, given, directions, limits, isinstance(plugin, Noise) and name == plugin.law().shape_key
             )

@@ -1,7 +1,5 @@
 """The forms in which a constraint states what must hold. x is the vector of the constraint's d states."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -30,7 +28,7 @@ class Quadratic:
     linear: ArrayLike = 0.0
     constant: float = 0.0
     center: ArrayLike = 0.0
-    """Keeps its digits on a map, where multiplying out would lose them."""
+    """Give large coordinates here. Multiplied out into `linear` and `constant`, they would lose their precision."""
 
 
 @dataclass(frozen=True)

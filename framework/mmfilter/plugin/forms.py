@@ -3,8 +3,6 @@
 Shapes use n states, m channels and c controls. Any function may be plain Python or `compiled`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -40,16 +38,16 @@ class Dynamics:
 
     states: Sequence[str]
     transition: Callable[..., Any]
-    """Gives (n,)."""
+    """Returns the next state, (n,)."""
     noise: Callable[..., Any]
-    """Gives (n, n)."""
+    """Returns the process noise's covariance, (n, n)."""
     jacobian: Callable[..., Any] | None = None
-    """Gives the transition's derivative in x, (n, n). Central differences stand in for none."""
+    """Returns the transition's derivative in x, (n, n). Without it, central differences are used."""
     controls: Sequence[str] = ()
     angles: Sequence[str] = ()
     """The states that are angles in radians, and wrap."""
     parameters: ArrayLike = ()
-    """Passed, flat, to the functions that are compiled."""
+    """Passed as one flat array to the functions that are `compiled`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,28 +69,28 @@ class Observation:
     states: Sequence[str]
     channels: Sequence[str]
     function: Callable[..., Any]
-    """Gives (m,)."""
+    """Returns the reading without noise, (m,)."""
     jacobian: Callable[..., Any] | None = None
-    """Gives (m, len(states)). Central differences stand in for none."""
+    """Returns the function's derivative, (m, len(states)). Without it, central differences are used."""
     angles: Sequence[str] = ()
     """The channels that are angles in radians, and wrap."""
     parameters: ArrayLike = ()
-    """Passed, flat, to the functions that are compiled."""
+    """Passed as one flat array to the functions that are `compiled`."""
     convert: Callable[[Array, Array], Array] | None = None
     """As for `LinearObservation`."""
     group: int = 1
-    """Where channels come in like groups of this size, the noise's numbers may be given for one group."""
+    """If the channels repeat in groups of this size, as range and bearing do, the noise may be given for one group."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture:
-    """Zero-mean Gaussians whose sum stands in for a law, at unit scale."""
+    """A mixture of zero-mean Gaussians that approximates a noise law of scale 1."""
 
     variances: Array
     log_weights: Array
-    """Up to a constant."""
+    """The logarithms of the components' weights, which need not be normalised."""
     reaches: Array
-    """The components up to each one suffice while prior variance plus squared innovation is below its reach."""
+    """Components 0 to j are enough while the prior variance plus the squared innovation is below reaches[j]."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,15 +102,15 @@ class NoiseLaw:
     penalty: Callable[[float, float], float]
     """penalty(r, shape) = -2 log(density(r) / density(0))."""
     weight: Callable[[float, float], float]
-    """weight(r, shape) = penalty'(r) / (2 r). It is finite and never grows with |r|, so weight r^2 majorizes."""
+    """weight(r, shape) = penalty'(r) / (2 r). It must be finite and never grow with |r|, or MM has no upper bound."""
     shape: ArrayLike = 0.0
     """One number, or one a channel."""
     shape_key: str = "shape"
-    """The parameter that `shape` came from, for error messages."""
+    """The name of the parameter that `shape` came from, for error messages."""
     least_variance: float = 0.0
-    """A floor for the `adaptive` rule's variance, in scales squared, for a law with a sharp peak."""
+    """The least variance that the `adaptive` rule may use, in scales squared. A law with a sharp peak needs one."""
     mixture: Callable[[float], Mixture] | None = None
-    """A short cut for the `moments` rule, from the shape. Without it the penalty is integrated."""
+    """Returns the mixture for a shape, which speeds up the `moments` rule. Without it the penalty is integrated."""
     correlation: ArrayLike | None = None
     """(m, m). The law then applies to the whitened residuals."""
 
@@ -122,6 +120,6 @@ class Curvature:
     """The curvature of the bound on the measurement terms: sum_i k_i C_i' C_i."""
 
     channel: Callable[[float, float], float] | None = None
-    """k_i = channel(weight at the residual, weight at zero), at least the first. None means just the first."""
+    """k_i = channel(weight at the residual, weight at zero), at least the first. By default, k_i is the first."""
     isotropic: bool = False
     """Use sum_i k_i |C_i|^2 times the identity, which is larger."""

@@ -3,15 +3,11 @@
 A package names the module that holds its hooks in the `mmfilter` entry-point group.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import pluggy
 
-if TYPE_CHECKING:
-    from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Sensor, Surrogate
+from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, SensorModel, Surrogate
 
 hookspec = pluggy.HookspecMarker("mmfilter")
 hookimpl = pluggy.HookimplMarker("mmfilter")
@@ -25,7 +21,7 @@ def mmfilter_models() -> Mapping[str, type[Model]]:
 
 
 @hookspec
-def mmfilter_sensors() -> Mapping[str, type[Sensor]]:
+def mmfilter_sensors() -> Mapping[str, type[SensorModel]]:
     """What is measured of the state."""
 
 

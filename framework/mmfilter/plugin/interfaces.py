@@ -1,4 +1,4 @@
-"""The kinds of plugin. A plugin is a record of typed parameters that states its mathematics as data."""
+"""The base class of each kind of plugin: a record of parameters, with one method that states its mathematics."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field
 
-from mmfilter.plugin.parameters import Name, Names, Number, Parameters
+from mmfilter.plugin.parameters import Names, Parameters
 
 if TYPE_CHECKING:
     from mmfilter.plugin.conditions import Condition
@@ -30,7 +30,7 @@ class Model(Plugin):
 
     @abstractmethod
     def dynamics(self) -> LinearDynamics | Dynamics:
-        """The states' names and their motion."""
+        """Returns the states' names and how they move."""
 
 
 class Noise(Plugin):
@@ -40,65 +40,19 @@ class Noise(Plugin):
 
     @abstractmethod
     def law(self) -> NoiseLaw:
-        """The penalty of a residual, and its MM weight."""
+        """Returns the penalty of a residual, and its MM weight."""
 
 
-class Sensor(Plugin):
-    """What is measured of the state."""
+class SensorModel(Plugin):
+    """The mathematics of a sensor. Plugins subclass `Sensor`, which adds where its readings come from."""
 
     kind: ClassVar[str] = "sensor"
 
     noise: Noise = Field(description="The noise law, such as {type: student_t, scale: 0.5}.")
-    columns: Names | None = Field(
-        default=None, description="Where a table holds the channels. By default, under the channels' names."
-    )
-    id_column: Name | None = Field(
-        default=None, description="For a table with a row a reading: the column that names the channel."
-    )
-    value_column: Name | None = Field(
-        default=None, description="For a table with a row a reading: the column that holds the value."
-    )
-    variance_columns: Sequence[Name] | None = Field(
-        default=None, description="Where a table holds each reading's variance: one column, or one a channel."
-    )
-    sd_columns: Sequence[Name] | None = Field(default=None, description="The same, for standard deviations.")
-    C_columns: Sequence[Name] | None = Field(
-        default=None, description="Where a table holds a linear sensor's C for each measurement, row by row."
-    )
-    topic: str | None = Field(default=None, description="Where its messages arrive. By default /sensors/NAME.")
-    ros: Mapping[str, Any] | None = Field(
-        default=None, description="Where ROS or a bag holds its readings, such as {topic: /fix, type: NavSatFix}."
-    )
-    timeout: Number | None = Field(default=None, gt=0, description="Seconds of silence after which it is reported.")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _spell_out_a_row_a_reading(cls, settings: Any) -> Any:
-        """`columns: [anchor_id, range_m]` cannot mean two channels, as an identifier is no measurement."""
-        if isinstance(settings, Mapping) and not settings.keys() & {"id_column", "value_column"}:
-            match settings.get("columns"):
-                case [str(first), second] if first.casefold().endswith(("_id", "anchor")):
-                    others = {key: value for key, value in settings.items() if key != "columns"}
-                    return {**others, "id_column": first, "value_column": second}
-        return settings
-
-    @field_validator("variance_columns", "sd_columns", "C_columns", mode="before")
-    @classmethod
-    def _flatten(cls, names: Any) -> Any:
-        rows = names if isinstance(names, (list, tuple)) else [names]
-        flat = [name for row in rows for name in (row if isinstance(row, (list, tuple)) else [row])]
-        return None if names is None else flat
-
-    @field_validator("noise", mode="before")
-    @classmethod
-    def _build_noise(cls, settings: object) -> Noise:
-        from mmfilter.plugin.registry import installed_plugins
-
-        return installed_plugins().build(Noise, settings)  # type: ignore[type-abstract]
 
     @abstractmethod
     def observation(self, states: Sequence[str]) -> LinearObservation | Observation:
-        """What the sensor would read without noise, given the names of the model's states."""
+        """Returns what the sensor would read without noise, given the names of the model's states."""
 
 
 class Surrogate(Plugin):
@@ -108,7 +62,7 @@ class Surrogate(Plugin):
 
     @abstractmethod
     def curvature(self) -> Curvature:
-        """The bound touches the objective and is tangent to it, so only its curvature is left to choose."""
+        """Returns the bound's curvature. Its value and gradient are the objective's, so only this is free."""
 
 
 class Constraint(Plugin):
@@ -120,7 +74,7 @@ class Constraint(Plugin):
 
     @abstractmethod
     def conditions(self) -> Sequence[Condition]:
-        """The conditions that must all hold, on the vector of `states` in their order."""
+        """Returns the conditions that must all hold, on the vector of `states` in their order."""
 
 
 class NodeType(Plugin):

@@ -1,7 +1,5 @@
 """Typed settings: declared once, then validated and documented from that declaration."""
 
-from __future__ import annotations
-
 import reprlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -28,13 +26,14 @@ class Parameters(BaseModel):
 
     @classmethod
     def from_mapping(cls: type[_Self], values: object) -> _Self:
-        """Validates what a file held at this place."""
+        """Makes the record from a section of a file, which must be a mapping."""
         if not isinstance(values, Mapping):
             raise ConfigError(f"expected a mapping of keys to values, got {reprlib.repr(values)}")
         return cls(**{str(key): value for key, value in values.items()})
 
 
 def _explain(owner: type[Parameters], error: ValidationError) -> ConfigError:
+    """Turns pydantic's list of errors into one `ConfigError` in plain words."""
     # A misspelt key also shows as a missing one, and the misspelling is the better clue.
     first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
     key = first["loc"]
@@ -56,18 +55,14 @@ def _explain(owner: type[Parameters], error: ValidationError) -> ConfigError:
     return ConfigError(f"{expected}, got {reprlib.repr(first['input'])}", key)
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _not_a_flag(value: Any) -> Any:
+def _not_a_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"expected a number, got {str(value).lower()}")
     return value
 
 
 def _as_list(value: Any) -> Any:
-    value = _plain(value)
+    value = value.tolist() if hasattr(value, "tolist") else value
     if value is None or isinstance(value, Mapping):
         raise ValueError(f"expected a list, got {reprlib.repr(value)}")
     return list(value) if isinstance(value, (list, tuple, range)) else [value]
@@ -98,7 +93,7 @@ def _positive(values: Sequence[float]) -> Sequence[float]:
     return values
 
 
-Number = Annotated[float, BeforeValidator(_not_a_flag)]
+Number = Annotated[float, BeforeValidator(_not_a_bool)]
 Name = Annotated[str, BeforeValidator(_as_name)]
 Names = Annotated[Sequence[Name], BeforeValidator(_as_list), AfterValidator(_distinct)]
 Vector = Annotated[Sequence[Number], BeforeValidator(_as_list)]

@@ -1,7 +1,5 @@
 """Finds plugins, and builds them from settings."""
 
-from __future__ import annotations
-
 import functools
 import logging
 import reprlib
@@ -13,12 +11,12 @@ import pluggy
 
 from mmfilter.errors import ConfigError, blaming, unknown_name
 from mmfilter.plugin import hookspecs
-from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, Sensor, Surrogate
+from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, SensorModel, Surrogate
 
 logger = logging.getLogger("mmfilter")
 
 _Kind = TypeVar("_Kind", bound=Plugin)
-_HOOKS = {f"mmfilter_{base.kind}s": base for base in (Model, Sensor, Noise, Surrogate, Constraint, NodeType)}
+_HOOKS = {f"mmfilter_{base.kind}s": base for base in (Model, SensorModel, Noise, Surrogate, Constraint, NodeType)}
 
 
 class Registry:
@@ -34,8 +32,8 @@ class Registry:
 
     def load_installed(self) -> None:
         """Registers the `mmfilter` entry points."""
-        # A name goes to its first claimant. Installing a package must not change what a working
-        # file means, so the order is fixed, with this distribution first.
+        # The first package to claim a name gets it. Installing a package must not change what a working
+        # file means, so the order is fixed, with mmfilter itself first.
         found = [(point.dist.name if point.dist else "", point) for point in entry_points(group="mmfilter")]
         for package, point in sorted(found, key=lambda pair: (pair[0] != "mmfilter", pair[0], pair[1].name)):
             name = f"{package}:{point.name}"
@@ -73,17 +71,17 @@ class Registry:
                     self._collect(name, caller.name, implementation)
 
     def types(self, base: type[_Kind]) -> Mapping[str, type[_Kind]]:
-        """The types of one kind, such as `Constraint`, by name."""
+        """Returns the types of one kind, such as `Constraint`, by name."""
         for name in [name for name, hooks in self._half_imported.items() if not _is_half_imported(hooks)]:
             self.register(self._half_imported.pop(name), name)
         return cast("dict[str, type[_Kind]]", dict(self._types[base.kind]))
 
     def provider(self, base: type[Plugin], name: str) -> str:
-        """The `distribution:entry point` that offers a type."""
+        """Returns the `distribution:entry point` that offers a type."""
         return self._providers[base.kind, name]
 
     def name_of(self, plugin: type[Plugin]) -> str:
-        """The `type` under which a class is offered, or its full name if it is not."""
+        """Returns the `type` name under which a class is offered, or its full Python name if no hook offers it."""
         offered = (name for name, candidate in self._types[plugin.kind].items() if candidate is plugin)
         return next(offered, f"{plugin.__module__}.{plugin.__qualname__}")
 
@@ -113,7 +111,8 @@ class Registry:
             return
         for name, offer in offered.items():
             if not (isinstance(name, str) and isinstance(offer, type) and issubclass(offer, base)):
-                self._report(provider, f"offers {name!r}, which is not a subclass of {base.__name__}")
+                expected = "Sensor" if base is SensorModel else base.__name__
+                self._report(provider, f"offers {name!r}, which is not a subclass of {expected}")
             elif name in self._types[base.kind]:
                 owner = self.provider(base, name)
                 self._report(provider, f"claims the {base.kind} type {name!r}, which belongs to {owner}")
@@ -127,7 +126,10 @@ class Registry:
 
 
 def _is_half_imported(module: object) -> bool:
-    """A module that makes a sensor or an estimator as it is imported gets here before it has defined its hooks."""
+    """Tells whether the module is still being imported, and so may not have defined its hooks yet.
+
+    That happens when a plugin's module makes a sensor or an estimator at import time, which loads the registry.
+    """
     return bool(getattr(getattr(module, "__spec__", None), "_initializing", False))
 
 
@@ -138,7 +140,7 @@ def _misspelt_hook(manager: pluggy.PluginManager, hooks: object) -> str | None:
 
 @functools.cache
 def installed_plugins() -> Registry:
-    """The registry that settings are read against, loaded on first use."""
+    """Returns the registry of the installed plugins, which it loads on first use."""
     registry = Registry()
     registry.load_installed()
     return registry

@@ -1,87 +1,67 @@
-"""Constraints over a trajectory, as pseudo-measurements that pull each state into them.
+"""Enforces the constraints over a trajectory, by the alternating direction method of multipliers (ADMM).
 
-This is the alternating direction method of multipliers, with a stiffness for each row and time.
-It rises while a row presses and falls while it does not, so idle constraints put no drag on the rest.
+Each constraint function g at each time has a multiplier, a penalty rho, and a target that satisfies the constraint.
+A pass of the smoother adds rho (g(x) - target + multiplier / rho)^2 to its cost, as a pseudo-measurement. Then
+
+    target = min(0, g + multiplier / rho), or 0 for an equality
+    multiplier = multiplier + rho (g - target)
+
+The penalty rises while a constraint is active and falls while it is not, so inactive ones do not slow the descent.
 """
-
-from __future__ import annotations
-
-import dataclasses
 
 import numpy as np
 
 from mmfilter.arrays import Array
-from mmfilter.config.constraints import ConstraintTable, Row
-from mmfilter.solvers.codes import CONDITIONED, OUTSIDE, SPHERE
+from mmfilter.config.constraint_functions import ConstraintFunctions
+from mmfilter.config.constraints import LINEAR_EQUALITY, ConstraintTable
 
-_STIFFENING = 2.0
-_SOFTEST, _STIFFEST = 1e-4, 1e4
-_EXACT = 1e14
-"""Stiffnesses, against the filter's own precision along the row."""
+_PENALTY_FACTOR = 2.0
+_MIN_PENALTY, _MAX_PENALTY, _EXACT_PENALTY = 1e-4, 1e4, 1e14
+"""Penalties are stored as multiples of 1 / (the filter's deviation of g)^2."""
 
 
-class Pulls:
+class Admm:
+    """The multipliers, penalties and targets, each (T, p), for T states whose filtered deviations are (T, n)."""
+
     def __init__(self, table: ConstraintTable, means: Array, deviations: Array) -> None:
-        self._rows, self._deviations, self._region = table.rows, deviations, None
-        equalities = [row.kind in (SPHERE, CONDITIONED) for row in table.rows]
-        if table.open_conditions:
-            from mmfilter.solvers.ipopt.constraints import Region
+        self._functions, self._deviations = ConstraintFunctions(table), deviations
+        rows = self._functions.rows
+        self._convex_terms, self._convex_rows = rows.weights[rows.signs > 0], rows.row_of_term[rows.signs > 0]
+        self.width = len(self._functions.owners) + len(self._convex_rows)
+        """How many pseudo-measurements each time has."""
+        self._linearise(means)
+        self._multipliers, self._penalties = np.zeros_like(self._values), np.ones_like(self._values)
+        self._targets = np.where(self._functions.is_equality, 0.0, np.minimum(self._values, 0.0))
 
-            self._region = Region(dataclasses.replace(table, rows=[], owners=[]))
-            self._region.place(np.zeros(table.size), np.eye(table.size), np.ones(table.size))
-            equalities += self._region.equalities.tolist()
-        self._equalities = np.array(equalities, dtype=np.bool_)
-        self._bends = np.vstack([np.zeros((0, table.size)), *(row.convex for row in table.rows)])
-        self._bent = [j for j, row in enumerate(table.rows) for _ in row.convex]
-        self.width = len(equalities) + len(self._bent)
-        self._forces: Array = np.zeros((len(means), len(equalities)))
-        self._stiffness = np.ones_like(self._forces)
-        self._look(means)
-        self._goals = np.where(self._equalities, 0.0, np.minimum(self._values, 0.0))
+    def write(self, jacobians: Array, residuals: Array, weights: Array) -> None:
+        """Writes the pseudo-measurements: one for each g, then one for each convex term, to give its curvature."""
+        count = len(self._functions.owners)
+        jacobians[:, :count], jacobians[:, count:] = self._gradients, self._convex_terms
+        weights[:, :count] = self._penalties / self._scales**2
+        weights[:, count:] = 2 * np.maximum(self._multipliers[:, self._convex_rows], 0.0)
+        residuals[:, :count] = self._targets - self._values - self._multipliers / weights[:, :count]
 
-    def write(self, rows: Array, residuals: Array, weights: Array) -> None:
-        """The pulls for the next pass, and then the curvature of the rows that press."""
-        count = len(self._equalities)
-        rows[:, :count], rows[:, count:] = self._gradients, self._bends
-        weights[:, :count] = self._stiffness / self._scales**2
-        weights[:, count:] = 2 * np.maximum(self._forces[:, self._bent], 0.0)
-        residuals[:, :count] = self._goals - self._values - self._forces / weights[:, :count]
-
-    def write_equalities(self, weights: Array, with_them: bool) -> None:
-        """For the covariance, which linear equalities condition and nothing else does."""
+    def write_for_covariance(self, weights: Array, with_equalities: bool) -> None:
+        """Switches the pseudo-measurements off. Only linear equalities may condition the covariance."""
         weights[:] = 0.0
-        conditioned = [j for j, row in enumerate(self._rows) if row.kind == CONDITIONED and with_them]
-        weights[:, conditioned] = _EXACT / self._scales[:, conditioned] ** 2
+        if with_equalities:
+            rows = np.flatnonzero(self._functions.rows.kinds == LINEAR_EQUALITY)
+            weights[:, rows] = _EXACT_PENALTY / self._scales[:, rows] ** 2
 
     def update(self, means: Array) -> Array:
-        """Takes in the new trajectory, and gives how far each time is from settled, in deviations."""
-        weights = self._stiffness / self._scales**2
-        self._look(means)
-        wanted = self._values + self._forces / weights
-        pressing = self._equalities | (wanted > 0)
-        self._goals = np.where(pressing, 0.0, wanted)
-        self._forces = np.where(pressing, weights * wanted, 0.0)
-        change = np.where(pressing, _STIFFENING, 1 / _STIFFENING)
-        self._stiffness = np.clip(self._stiffness * change, _SOFTEST, _STIFFEST)
-        return np.asarray((np.abs(self._values - self._goals) / self._scales).max(axis=1, initial=0.0))
+        """Updates all three for a new trajectory. Returns each time's largest |g - target| in deviations, (T,)."""
+        rho = self._penalties / self._scales**2
+        self._linearise(means)
+        shifted = self._values + self._multipliers / rho
+        active = self._functions.is_equality | (shifted > 0)
+        self._targets = np.where(active, 0.0, shifted)
+        self._multipliers = np.where(active, rho * shifted, 0.0)
+        change = np.where(active, _PENALTY_FACTOR, 1 / _PENALTY_FACTOR)
+        self._penalties = np.clip(self._penalties * change, _MIN_PENALTY, _MAX_PENALTY)
+        return np.asarray((np.abs(self._values - self._targets) / self._scales).max(axis=1, initial=0.0))
 
-    def _look(self, means: Array) -> None:
-        self._values, self._gradients = np.zeros_like(self._forces), np.zeros((*self._forces.shape, means.shape[1]))
-        for j, row in enumerate(self._rows):
-            self._values[:, j], self._gradients[:, j] = _value_and_gradient(row, means)
-        if self._region:
-            for k, check in enumerate(map(self._region.check, means)):
-                self._values[k, len(self._rows) :] = np.nan_to_num(check.values, posinf=0.0, neginf=0.0)
-                self._gradients[k, len(self._rows) :] = check.gradients
+    def _linearise(self, means: Array) -> None:
+        values, self._gradients = self._functions.at(means)
+        self._values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
         scales = np.einsum("tjn,tn->tj", np.abs(self._gradients), self._deviations)
         self._scales = np.where(scales > 1e-100, scales, 1.0)
-
-
-def _value_and_gradient(row: Row, means: Array) -> tuple[Array, Array]:
-    u = means - row.center
-    convex, concave = u @ row.convex.T, u @ row.concave.T
-    if row.kind == OUTSIDE:
-        distance = np.maximum(np.sqrt((concave**2).sum(axis=1)), 1e-300)
-        return row.constant - distance, -concave @ row.concave / distance[:, None]
-    value = row.constant + u @ row.linear + (convex**2).sum(axis=1) - (concave**2).sum(axis=1)
-    return value, row.linear + 2 * (convex @ row.convex - concave @ row.concave)

@@ -1,88 +1,98 @@
-"""MM over a sorted log: reweight and linearise about the trajectory, solve the linear problem, and repeat."""
-
-from __future__ import annotations
+"""MM over a whole sorted log. Each pass reweights and linearises about the trajectory, and solves for a shift of it."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmfilter.arrays import Array, lower_root, wrapped
-from mmfilter.config.estimator_config import EstimatorConfig, system_of
+from mmfilter.filtering.batch import load_readings
 from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Readings
-from mmfilter.smoothing.admm import Pulls
+from mmfilter.smoothing.admm import Admm
 from mmfilter.solvers import codes
-from mmfilter.solvers.native.workspace import Batch, Chain
+from mmfilter.solvers.native.assembly import mask, zeros
+from mmfilter.solvers.native.workspace import Batch, LinearisedLog
 
-SETTLED = 1e-4
-UNSETTLED = 1e-2
-"""In the filter's deviations: the last pass's root mean square move, and the most that any one state may move."""
+RMS_TOLERANCE, MAX_TOLERANCE = 1e-4, 1e-2
+"""The passes end when the states move less than this, on average and at most, in the filter's deviations."""
 
 
 class Trajectory:
-    """Moves `batch.means`, which hold the filter's estimates at first, to the smoothed ones."""
+    """Moves `batch.means` from the filter's estimates to the smoothed ones.
 
-    def __init__(self, engine: Engine, config: EstimatorConfig, readings: Readings, batch: Batch) -> None:
-        self._engine, self._config, self._readings, self._batch = engine, config, readings, batch
-        self._system = system = system_of(config)
-        self._means, (length, n) = batch.means, batch.means.shape
+    `jumps` gives, for each row at which the state is known to have jumped, deviations to add to its process noise.
+    """
+
+    def __init__(self, engine: Engine, readings: Readings, batch: Batch, jumps: dict[int, Array]) -> None:
+        self._engine, self._readings, self._batch, self._jumps = engine, readings, batch, jumps
+        system, self._means, (length, n) = engine.system, batch.means, batch.means.shape
         self._deviations = np.sqrt(batch.covariances[:, :: n + 1])
         self._prior_mean = np.where(system.unknown, self._means[0], system.mean)
-        self._pulls = Pulls(system.constraints, self._means, self._deviations)
-        self._channels = batch.weights.shape[1]
-        width = self._channels + self._pulls.width
-        self._chain = Chain(
+        self._admm = Admm(system.constraints, self._means, self._deviations)
+        self._admm_terms = slice(batch.weights.shape[1], None)
+        width = batch.weights.shape[1] + self._admm.width
+        self._log = LinearisedLog(
             width=width,
-            angles=np.isin(np.arange(n), system.motion.angles).astype(np.int64),
+            is_angle=mask(n, system.model.angles),
             transitions=np.tile(np.eye(n), (length, 1)),
-            rows=np.zeros((length * width, n)),
-            **{name: np.zeros((length, width)) for name in ("residuals", "weights")},
-            **{name: np.zeros((length, n)) for name in ("gaps", "shifts", "centers")},
-            **{name: np.zeros((length * n, n)) for name in ("noise_roots", "roots", "couplings", "spreads")},
-            covariances=np.zeros((length * n, n)),
-            **{name: np.zeros((2 * n, 2 * n)) for name in ("factor", "joint", "extra")},
-            **{name: np.zeros(2 * n) for name in ("slope", "direction", "later")},
+            jacobians=np.zeros((length * width, n)),
+            **zeros((length, width), "residuals", "weights"),
+            **zeros((length, n), "defects", "shifts", "centers"),
+            **zeros((length * n, n), "noise_roots", "roots", "couplings", "conditional_roots", "covariances"),
+            **zeros((2 * n, 2 * n), "factor", "joint", "extra"),
+            **zeros(2 * n, "scratch", "direction", "next_z"),
         )
-        self._chain.noise_roots[:n] = lower_root(system.covariance)
-        self.jumps: dict[int, Array] = {}
-        """By row, deviations to add to the process noise where the state is known to have jumped."""
+        self._log.noise_roots[:n] = lower_root(system.covariance)
 
-    def settle(self) -> tuple[int, NDArray[np.bool_]]:
-        """Gives the number of passes, and which rows were still moving after the last."""
-        chain, pulled = self._chain, slice(self._channels, None)
-        rows = chain.rows.reshape(len(self._means), chain.width, -1)[:, pulled]
+    def optimise(self) -> tuple[int, NDArray[np.bool_]]:
+        """Returns the number of passes, and which rows had not converged after the last."""
+        log, terms = self._log, self._admm_terms
+        jacobians = log.jacobians.reshape(len(self._means), log.width, -1)[:, terms]
         units = np.maximum(self._deviations, 1e-9 * np.abs(self._means) + 1e-100)
-        stride, last, passes = 1.0, np.zeros_like(self._means), 0
-        while passes < self._config.max_iterations:
+        step_size, last, passes = 1.0, np.zeros_like(self._means), 0
+        while passes < self._engine.config.max_iterations:
             passes += 1
             self._linearise()
-            self._pulls.write(rows, chain.residuals[:, pulled], chain.weights[:, pulled])
-            self._engine.sweep(codes.SOLVE_CHAIN, self._batch, chain)
-            move = chain.shifts / units
-            # Relinearising can overshoot, which shows as a move straight back.
-            swings = np.vdot(move, last) < -0.7 * np.vdot(last, last)
-            stride, last = max(0.1, stride / 2) if swings else min(1.0, 1.2 * stride), move
-            self._means += stride * chain.shifts
-            unrest = np.maximum(np.abs(move).max(axis=1), self._pulls.update(self._means))
-            if not (np.sqrt(np.mean(unrest**2)) > SETTLED or unrest.max() > UNSETTLED):
+            self._admm.write(jacobians, log.residuals[:, terms], log.weights[:, terms])
+            self._run(codes.SOLVE_LOG)
+            move = log.shifts / units
+            # A pass that overshoots is followed by a move straight back. Take shorter steps while that happens.
+            oscillates = np.vdot(move, last) < -0.7 * np.vdot(last, last)
+            step_size, last = max(0.1, step_size / 2) if oscillates else min(1.0, 1.2 * step_size), move
+            self._means += step_size * log.shifts
+            errors = np.maximum(np.abs(move).max(axis=1), self._admm.update(self._means))
+            if not (np.sqrt(np.mean(errors**2)) > RMS_TOLERANCE or errors.max() > MAX_TOLERANCE):
                 break
-        return passes, ~(unrest <= UNSETTLED)
+        return passes, ~(errors <= MAX_TOLERANCE)
 
     def covariances(self, by_rule: bool) -> Array:
-        """Under the MM weights; or, once that has been asked, under the covariance rule and the equalities."""
-        self._chain.for_covariance = by_rule
+        """Returns the covariances (T, n n) under the MM weights, or under the covariance rule and the equalities.
+
+        The rule starts from the covariances under the MM weights, so ask for those first.
+        """
+        self._log.for_covariance = by_rule
         self._linearise()
-        self._pulls.write_equalities(self._chain.weights[:, self._channels :], by_rule)
-        self._chain.for_covariance = True
-        self._engine.sweep(codes.SOLVE_CHAIN, self._batch, self._chain)
-        return self._chain.covariances.reshape(len(self._means), -1)
+        self._admm.write_for_covariance(self._log.weights[:, self._admm_terms], with_equalities=by_rule)
+        self._log.for_covariance = True
+        self._run(codes.SOLVE_LOG)
+        return self._log.covariances.reshape(len(self._means), -1)
 
     def _linearise(self) -> None:
-        chain, n, angles = self._chain, self._means.shape[1], self._system.motion.angles
-        for row in self.jumps:
-            chain.noise_roots[row * n : (row + 1) * n] = 0.0
-        self._engine.sweep(codes.LINEARISE_CHAIN, self._batch, chain, self._readings)
-        chain.gaps[0] = self._prior_mean - self._means[0]
-        chain.gaps[0, angles] = wrapped(chain.gaps[0, angles])
-        for row, widths in self.jumps.items():
-            root = chain.noise_roots[row * n : (row + 1) * n]
-            root[:] = lower_root(root @ root.T + np.diag(widths**2))
+        log, n, angles = self._log, self._means.shape[1], self._engine.system.model.angles
+        for row in self._jumps:
+            log.noise_roots[row * n : (row + 1) * n] = 0.0
+        self._engine.record[:] = self._engine.prior
+        load_readings(self._engine, self._readings, self._batch)
+        self._run(codes.LINEARISE_LOG)
+        log.defects[0] = self._prior_mean - self._means[0]
+        log.defects[0, angles] = wrapped(log.defects[0, angles])
+        for row, deviations in self._jumps.items():
+            root = log.noise_roots[row * n : (row + 1) * n]
+            root[:] = lower_root(root @ root.T + np.diag(deviations**2))
+
+    def _run(self, command: int) -> None:
+        work = self._engine.work
+        work.batch, work.log = self._batch, self._log
+        try:
+            self._engine.run(command)
+        finally:  # so that the estimator does not keep the log's arrays alive
+            work.batch, work.log = Batch(), LinearisedLog()

@@ -1,22 +1,22 @@
-"""Numbers that Python and the kernels agree on."""
+"""Integer codes that Python and the kernels share. They are not enums, because records store them as plain numbers."""
 
-# Commands to the kernels.
-STEP, LINEARISE, FINISH, RUN, STORE, LINEARISE_CHAIN, SOLVE_CHAIN, START_AGAIN = range(8)
+# Commands from Python to the kernels. `native/entry.py` says what each one does.
+STEP, RUN_BATCH, STORE_ROW, LINEARISE, LINEARISE_LOG, SOLVE_LOG = range(6)
 
-# What they answer.
-DONE, HAND_OVER, MOTION_FAILED, SENSOR_FAILED, OVERFLOWED, PLUGIN_RAISED, DOUBTFUL = range(7)
+# The outcome of a command. RAISED means that a plugin or a callback raised an exception.
+DONE, MODEL_FAILED, SENSOR_FAILED, OVERFLOWED, RAISED = range(5)
 
-# Statuses, in the order of `Status`.
+# An estimate's status, in the order of `Status`. Among the first six, a larger code is a worse result.
 OK, PREDICTED, RECOVERED, MAX_ITERATIONS, SOLVER_FAILED, INFEASIBLE, WAITING, HELD, TOO_LATE = range(9)
 
 # Solvers.
 NATIVE, IPOPT, AUTO = range(3)
 
-# Constraint rows: g <= 0; radius - |f| <= 0; a curved g == 0; a linear one, which the prior is conditioned on.
-AT_MOST, OUTSIDE, SPHERE, CONDITIONED = range(4)
-
 # A constraint's flag in an estimate.
 INACTIVE, ACTIVE, VIOLATED = range(3)
 
-# The columns of a track's codes; the constraints' flags follow them.
+# A channel's health. `native/health.py` says when each applies.
+AGREEING, DISAGREEING, OVERRULED = range(3)
+
+# The columns of a batch's table of codes. The constraints' flags start at FLAG_COLUMNS.
 STATUS_COLUMN, SOLVER_COLUMN, ITERATIONS_COLUMN, SENSOR_COLUMN, FLAG_COLUMNS = range(5)

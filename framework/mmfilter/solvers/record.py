@@ -1,20 +1,26 @@
-"""A record is one flat array: the filter's whole state, and the result of the step that led to it.
+"""A record is one flat array that holds the filter's whole state and the result of the step that led to it.
 
-Copying it is all that a result, a history entry or an undo costs.
+So an `Estimate`, an entry of the history and the undoing of a failed step each cost one copy of one array.
+`Record` in native/workspace.py says what each part means.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mmfilter.arrays import Array, padded
+from mmfilter.arrays import Array, lower_root, padded
+from mmfilter.solvers.codes import PREDICTED
+
+READING_PARTS = ("weights", "residuals", "innovations")
+"""These have a number for each channel of the last reading."""
+_HEALTH_PARTS = ("health", "outlier_bits", "outlier_counts", "streaks")
+_CHANNEL_PARTS = (*_HEALTH_PARTS, "offsets", "unopposed", "heard", "intervals", "first_readings", "gathered")
+"""These have a number for each channel of every sensor."""
 
 
 class RecordLayout:
-    """Where each part lies in a record, and the names that give the parts meaning."""
+    """Where each part lies in a record, and the names of the states, sensors and constraints."""
 
     def __init__(
         self,
@@ -24,22 +30,18 @@ class RecordLayout:
         channels: Mapping[str, int],
         constraints: Sequence[str],
     ) -> None:
-        self.header = dict(header)
-        self.states = tuple(states)
-        self.sensors = tuple(channels)
-        self.channel_counts = tuple(channels.values())
-        self.constraints = tuple(constraints)
-        n, widest, total = len(states), max(self.channel_counts), sum(self.channel_counts)
+        self.header, self.states, self.constraints = dict(header), tuple(states), tuple(constraints)
+        self.sensors, self.channel_counts = tuple(channels), tuple(channels.values())
+        n = len(states)
         self.shapes: dict[str, tuple[int, ...]] = {
             "header": (padded(len(header)),),
             "root": (n, padded(n)),
             "mean": (n,),
             "covariance": (n, n),
-            **dict.fromkeys(("weights", "residuals", "innovations"), (widest,)),
+            **dict.fromkeys(READING_PARTS, (max(self.channel_counts),)),
             "flags": (len(constraints),),
             "control": (controls,),
-            **dict.fromkeys(("streaks", "offsets", "unopposed", "heard", "intervals"), (total,)),
-            **dict.fromkeys(("first_readings", "gathered"), (total,)),
+            **dict.fromkeys(_CHANNEL_PARTS, (sum(self.channel_counts),)),
             "unknown": (n,),
             "first_time": (1,),
         }
@@ -51,17 +53,41 @@ class RecordLayout:
         self.covariance_rows = [slice(first + i * n, first + (i + 1) * n) for i in range(n)]
 
     def part(self, record: Array, name: str) -> Array:
-        """A view of one part."""
+        """Returns a view of one part."""
         view = record[self.slices[name]].reshape(self.shapes[name])
         return view[:, : len(view)] if name == "root" else view
 
     def sensor_part(self, record: Array, name: str, sensor: int) -> Array:
-        """A view of one sensor's share of a part that has a number for every channel."""
+        """Returns a view of one sensor's channels, within a part that covers every sensor."""
         first = sum(self.channel_counts[:sensor])
         return self.part(record, name)[first : first + self.channel_counts[sensor]]
 
     def integer(self, record: Array, name: str) -> int:
+        """Returns an integer field of the header."""
         return int(record.view(np.int64)[self.header[name]])
 
     def set_integer(self, record: Array, name: str, value: int) -> None:
         record.view(np.int64)[self.header[name]] = value
+
+    def time(self, record: Array) -> float:
+        """Returns the record's stamp, or minus infinity if it has none yet."""
+        return record.item(self.header["time"]) if self.integer(record, "steps") else -math.inf
+
+    def set_time(self, record: Array, time: float) -> None:
+        record[self.header["time"]] = time
+        self.set_integer(record, "steps", 1)
+
+    def set_state(self, record: Array, mean: Array, covariance: Array) -> None:
+        """Replaces the state, and forgets which channels disagreed with the old one."""
+        parts = {"mean": mean, "covariance": covariance, "root": lower_root(covariance)}
+        for name in (*parts, *_HEALTH_PARTS):
+            self.part(record, name)[...] = parts.get(name, 0.0)
+
+    def new_record(self, mean: Array, covariance: Array) -> Array:
+        """Returns the record from before the first reading."""
+        record = np.zeros(self.size)
+        self.set_state(record, mean, covariance)
+        for name in (*READING_PARTS, "heard", "first_readings", "gathered", "first_time"):
+            self.part(record, name)[:] = np.nan
+        self.set_integer(record, "status", PREDICTED)
+        return record

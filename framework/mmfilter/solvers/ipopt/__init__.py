@@ -1,1 +1,1 @@
-"""The plain MM loop: each subproblem is a Pyomo model, solved by Ipopt."""
+"""The plain MM loop, in Python. Each subproblem is a Pyomo model that Ipopt solves. Start reading at loop.py."""

@@ -1,10 +1,8 @@
 """Solves a Pyomo model with Ipopt, through cyipopt's callbacks.
 
-Pyomo's own `cyipopt` solver needs a library that pip does not install. So the model is read here,
-once, into expressions of its mutable parameters, and each solve only evaluates those.
+Pyomo's own `cyipopt` solver needs a library that pip does not install. So this module reads the model once, with its
+coefficients as expressions of the mutable parameters. Each solve then only evaluates those expressions.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import dataclass
@@ -56,7 +54,7 @@ class _Nonlinear:
         self.columns = [columns[id(variable)] for variable in self.variables]
         self.expression = expression
         self.gradient = self._differentiate(expression)
-        self.hessian = [self._differentiate(slope) for slope in self.gradient]
+        self.hessian = [self._differentiate(derivative) for derivative in self.gradient]
 
     def _differentiate(self, expression: Any) -> list[Any]:
         return list(differentiate(expression, wrt_list=self.variables, mode=Modes.reverse_symbolic))
@@ -66,7 +64,7 @@ class _Nonlinear:
             variable.set_value(float(x[column]), skip_validation=True)
         try:
             return [float(pyo.value(expression, exception=False)) for expression in expressions]
-        except (ArithmeticError, ValueError, TypeError):  # outside its domain: Ipopt then shortens its step
+        except (ArithmeticError, ValueError, TypeError):  # outside the function's domain, so Ipopt must step back
             raise cyipopt.CyIpoptEvaluationError from None
 
 
@@ -105,7 +103,7 @@ class _Functions:
         return constants, linear.reshape(count, size), products.reshape(-1, size, size)
 
     def refresh(self) -> bool:
-        """Reads the parameters' present values, and tells whether they are finite."""
+        """Evaluates the coefficients at the parameters' present values. Returns whether all are finite."""
         self._coefficients[self._mutable_places] = values = [term() for term in self._mutable]
         self._hessians = self._products + self._products.transpose(0, 2, 1)
         return math.isfinite(sum(values))
@@ -149,7 +147,7 @@ class _Functions:
 
 
 class IpoptSolver:
-    """For one model, whose variables are free and whose constraints read `body <= 0` or `body == 0`."""
+    """Solves one model again and again. Its variables must be free, and its constraints `body <= 0` or `body == 0`."""
 
     def __init__(self, model: Any) -> None:
         variables = list(model.component_data_objects(pyo.Var))
@@ -168,7 +166,7 @@ class IpoptSolver:
         return problem
 
     def solve(self, guess: Solution | None) -> Solution | None:
-        """Starts warm from a guess, and cold from zero without one or if that fails. None if both do."""
+        """Tries a warm start from any guess, and then a cold start from zero. Returns None if both fail."""
         if not self._functions.refresh():
             return None
         zeros = self._zeros
@@ -180,5 +178,5 @@ class IpoptSolver:
 
     @staticmethod
     def run(problem: Any, *start: Array) -> tuple[Array, dict[str, Any]]:
-        """Ipopt's own solve call."""
+        """Calls Ipopt. It is a method of its own so that the benchmarks can time it."""
         return problem.solve(*start)  # type: ignore[no-any-return]

@@ -1,83 +1,94 @@
-"""One step's objective, F(z) = |z|^2 + the sum of the residuals' penalties, and its quadratic bounds."""
+"""One step's objective, F(z) = |z|^2 + sum_i penalty(r_i), and the quadratics that bound it from above.
 
-from __future__ import annotations
+native/majorize.py has the same functions, compiled. Shapes use m present channels, n states and k unknowns.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
+from mmfilter.config.estimator_config import System
+from mmfilter.config.system import ResolvedSensor
 from mmfilter.errors import blaming
-from mmfilter.plugin.forms import Curvature, NoiseLaw
-from mmfilter.solvers.constants import CURVATURE_PROBE
+from mmfilter.solvers.rules import CURVATURE_PROBE
 
 
-class Tangent(NamedTuple):
-    """The residuals at a point, in scales, and how they fall with z and with the state."""
+class Linearisation(NamedTuple):
+    """The residuals (m,) in scales, and the expected reading's Jacobians in z (m, k) and in x (m, n)."""
 
     residuals: Array
-    rows: Array
-    jacobian: Array
-    roundings: Array
-
-    def moved_by(self, z: Array) -> Tangent:
-        """The tangent elsewhere, for a linear sensor."""
-        return Tangent(self.residuals - self.rows @ z, self.rows, self.jacobian, self.roundings)
+    jacobian_z: Array
+    jacobian_x: Array
+    rounding_errors: Array
 
 
 class Point(NamedTuple):
+    """A candidate z, with its MM weights (m,), F(z), and the gradient of F / 2, (k,)."""
+
     z: Array
-    tangent: Tangent
+    linearisation: Linearisation
     weights: Array
     objective: float
     gradient: Array
-    """Of half the objective, as are the curvatures below."""
 
 
-@dataclass(frozen=True)
 class Objective:
-    tangent_at: Callable[[Array], Tangent | None]
-    law: NoiseLaw
-    shapes: list[float]
-    peaks: list[float]
-    root: Array
-    surrogate: Curvature
-    surrogate_label: str
+    """F for one reading, of which the channels `present` have values. The state is x = mean + root z."""
+
+    def __init__(
+        self,
+        linearise: Callable[[Array], Linearisation | None],
+        system: System,
+        sensor: ResolvedSensor,
+        present: NDArray[np.int64],
+        root: Array,
+    ) -> None:
+        self.system, self._law, self._root, self._linearise = system, sensor.law, root, linearise
+        self._shapes, self._peak_weights = sensor.shapes[present].tolist(), sensor.peak_weights[present].tolist()
+        prediction = self.at(np.zeros(root.shape[1]))
+        assert prediction is not None, "the kernels have evaluated this point already"
+        self.prediction, first = prediction, prediction.linearisation
+        if sensor.matrix is not None:  # a linear sensor's Jacobians never change
+            self._linearise = lambda z: Linearisation(first.residuals - first.jacobian_z @ z, *first[1:])
 
     def at(self, z: Array) -> Point | None:
-        """None where the sensor's function is not finite."""
-        tangent = self.tangent_at(z)
-        if tangent is None:
+        """Returns the point at z, or None if the sensor's function is not finite there."""
+        linear = self._linearise(z)
+        if linear is None:
             return None
-        residuals = tangent.residuals.tolist()
+        residuals = linear.residuals.tolist()
         weights = self._weights(residuals)
-        objective = float(z @ z) + sum(map(self.law.penalty, residuals, self.shapes))
-        return Point(z, tangent, weights, objective, z - (weights * tangent.residuals) @ tangent.rows)
+        objective = float(z @ z) + sum(map(self._law.penalty, residuals, self._shapes))
+        return Point(z, linear, weights, objective, z - (weights * linear.residuals) @ linear.jacobian_z)
 
-    def weighted_curvature(self, point: Point, caution: float) -> Array:
-        """The law's own weights at a caution of 1. Less leans towards the true curvature; more adds damping."""
-        curvatures = point.weights
-        if caution < 1:
-            farther = self._weights((point.tangent.residuals * (1 + CURVATURE_PROBE)).tolist())
-            curvatures = curvatures - (1 - caution) / CURVATURE_PROBE * (curvatures - farther)
-        return _damped(point.tangent.rows.T * curvatures @ point.tangent.rows, caution)
+    def weighted_hessian(self, point: Point, damping: float) -> Array:
+        """Returns max(damping, 1) I + J' diag(k) J, (k, k).
 
-    def surrogate_curvature(self, point: Point, caution: float) -> Array:
-        """The curvature that the surrogate plugin asks for."""
-        curvatures, tangent = point.weights, point.tangent
-        if self.surrogate.channel is not None:
-            with blaming(self.surrogate_label):
-                curvatures = np.array(list(map(self.surrogate.channel, curvatures.tolist(), self.peaks)))
-        if self.surrogate.isotropic:
-            return _damped(curvatures @ (tangent.jacobian**2).sum(axis=1) * self.root.T @ self.root, caution)
-        return _damped(tangent.rows.T * curvatures @ tangent.rows, caution)
+        With a damping of 1 or more, k is the MM weights. Below 1, it moves towards the true curvature, w + r w'.
+        """
+        curvatures, linear = point.weights, point.linearisation
+        if damping < 1:
+            farther = self._weights((linear.residuals * (1 + CURVATURE_PROBE)).tolist())
+            curvatures = curvatures - (1 - damping) / CURVATURE_PROBE * (curvatures - farther)
+        return _add_prior(linear.jacobian_z.T * curvatures @ linear.jacobian_z, damping)
+
+    def surrogate_hessian(self, point: Point, damping: float) -> Array:
+        """As `weighted_hessian`, with the curvature that the surrogate plugin asks for."""
+        curvatures, linear, surrogate = point.weights, point.linearisation, self.system.curvature
+        if surrogate.channel is not None:
+            with blaming(self.system.surrogate_label):
+                curvatures = np.array(list(map(surrogate.channel, curvatures.tolist(), self._peak_weights)))
+        if surrogate.isotropic:
+            return _add_prior(curvatures @ (linear.jacobian_x**2).sum(axis=1) * self._root.T @ self._root, damping)
+        return _add_prior(linear.jacobian_z.T * curvatures @ linear.jacobian_z, damping)
 
     def _weights(self, residuals: list[float]) -> Array:
-        return np.array(list(map(self.law.weight, residuals, self.shapes)), dtype=np.float64)
+        return np.array(list(map(self._law.weight, residuals, self._shapes)), dtype=np.float64)
 
 
-def _damped(measurement_part: Array, caution: float) -> Array:
-    measurement_part.flat[:: len(measurement_part) + 1] += max(caution, 1.0)
-    return measurement_part
+def _add_prior(hessian: Array, damping: float) -> Array:
+    hessian.flat[:: len(hessian) + 1] += max(damping, 1.0)
+    return hessian

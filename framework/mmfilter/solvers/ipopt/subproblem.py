@@ -1,10 +1,11 @@
-"""One iteration's subproblem as a Pyomo model, built once; only its parameters change.
+"""One iteration's subproblem as a Pyomo model. It is built once, and each solve changes only its parameters.
 
-The variable is the step, whitened by the bound's curvature and scaled to about unit length, and
-each row is scaled to about unit slope. Ipopt so sees the same problem in any units, anywhere on a map.
+    minimise    gradient . y + |y|^2 / 2
+    subject to  value[j] + jacobian[j] . y + y' curvature[j] y <= 0, or == 0, for each constraint function j
+
+The variable y is the step, whitened by the Hessian and scaled to about unit length. Each row is scaled to a gradient
+of about unit length. So Ipopt sees the same problem in any units, and anywhere on a map.
 """
-
-from __future__ import annotations
 
 import itertools
 import math
@@ -17,42 +18,45 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from mmfilter.arrays import Array
+from mmfilter.config.constraints import LINEAR_EQUALITY
+from mmfilter.config.expressions import relations
 from mmfilter.errors import blaming
-from mmfilter.plugin.conditions import Expression
-from mmfilter.solvers.ipopt.constraints import Check, Region
+from mmfilter.solvers.ipopt.constraints import ConstraintValues, StepConstraints
 from mmfilter.solvers.ipopt.cyipopt_link import IpoptSolver, Solution
-from mmfilter.solvers.ipopt.expressions import bodies
 
-_HELD = 1e-7
-"""A scaled multiplier above this means that its row held the solution."""
+_ACTIVE_MULTIPLIER = 1e-7
+"""A row is active if its multiplier in the scaled problem is above this."""
 
 
 @dataclass(frozen=True)
 class Step:
+    """A subproblem's solution: the change of z (k,), and each constraint function's multiplier (p,)."""
+
     direction: Array
     multipliers: Array
-    """One for each of the region's rows."""
-    held: NDArray[np.bool_]
-    """The rows that press on the solution."""
+    active: NDArray[np.bool_]
+    """Marks the functions whose multiplier is not zero."""
 
 
 def inverse_root(hessian: Array) -> Array | None:
-    """A T with T' hessian T = I, or None where the matrix is not positive definite."""
+    """Returns a T with T' hessian T = I, or None if the matrix is not positive definite."""
     factor, failed = lapack.dpotrf(hessian)
     return None if failed else lapack.dtrtri(factor)[0]
 
 
 class Subproblem:
-    """min gradient . step + step' hessian step / 2, within the region's bounds at a point."""
+    """Minimises gradient . step + step' hessian step / 2 within the constraints' convex bounds."""
 
     warm_starts = True
 
-    def __init__(self, region: Region | None, size: int) -> None:
-        self._region = region
-        rows = [j for j in range(len(region.owners)) if j not in region.conditioned] if region else []
+    def __init__(self, constraints: StepConstraints | None, size: int) -> None:
+        self._constraints = constraints
+        # The prior is conditioned on the linear equalities, so no step can break them.
+        conditioned = np.flatnonzero(constraints.rows.kinds == LINEAR_EQUALITY).tolist() if constraints else []
+        rows = [j for j in range(len(constraints.owners)) if j not in conditioned] if constraints else []
         self._rows = np.array(rows, dtype=np.intp)
-        self._bounded = [j for j in rows if region and j < region.bounded]
-        self._linked = sorted({i for each in region.expressions for i in each.states}) if region else []
+        self._bounded = [j for j in rows if constraints and j < constraints.bounded_count]
+        self._linked = sorted({i for each in constraints.expressions for i in each.states}) if constraints else []
         self.model = pyo.ConcreteModel()
         self._build(size)
         self._solver = IpoptSolver(self.model)
@@ -60,29 +64,29 @@ class Subproblem:
         self._keys = {parameter.local_name: (parameter, list(parameter.index_set())) for parameter in parameters}
 
     def _build(self, size: int) -> None:
-        model, region, axes = self.model, self._region, range(size)
+        model, constraints, axes = self.model, self._constraints, range(size)
         model.y = pyo.Var(axes)
-        model.pull = _parameters(axes)
-        model.objective = pyo.Objective(expr=sum(model.pull[i] * model.y[i] + model.y[i] ** 2 / 2 for i in axes))
+        model.gradient = _parameters(axes)
+        model.objective = pyo.Objective(expr=sum(model.gradient[i] * model.y[i] + model.y[i] ** 2 / 2 for i in axes))
         model.rows = pyo.ConstraintList()
-        if region is None:
+        if constraints is None:
             return
-        model.level = _parameters(self._bounded)
-        model.slope = _parameters(self._bounded, axes)
+        model.value = _parameters(self._bounded)
+        model.jacobian = _parameters(self._bounded, axes)
         pairs = list(itertools.combinations_with_replacement(axes, 2))
         self._triangle = np.array([a * size + b for a, b in pairs], dtype=np.intp)
         self._repeats = np.array([1.0 if a == b else 2.0 for a, b in pairs])
-        model.bend = _parameters(region.curved, range(len(pairs)))
+        model.curvature = _parameters(constraints.curved, range(len(pairs)))
         for j in self._bounded:
-            body = model.level[j] + sum(model.slope[j, i] * model.y[i] for i in axes)
-            if j in region.curved:
-                body += sum(model.bend[j, k] * model.y[a] * model.y[b] for k, (a, b) in enumerate(pairs))
-            model.rows.add(body == 0 if region.equalities[j] else body <= 0)
+            body = model.value[j] + sum(model.jacobian[j, i] * model.y[i] for i in axes)
+            if j in constraints.curved:
+                body += sum(model.curvature[j, k] * model.y[a] * model.y[b] for k, (a, b) in enumerate(pairs))
+            model.rows.add(body == 0 if constraints.is_equality[j] else body <= 0)
         if self._linked:
-            self._build_expressions(region, axes)
+            self._build_expressions(constraints, axes)
 
-    def _build_expressions(self, region: Region, axes: range) -> None:
-        """A plugin's expression reads states, which are origin + unit * shift, with the shifts tied to y."""
+    def _build_expressions(self, constraints: StepConstraints, axes: range) -> None:
+        """Adds the plugins' Pyomo expressions. They read the states origin + unit * shift, where shift = link y."""
         model, linked = self.model, self._linked
         model.shift = pyo.Var(linked)
         model.origin, model.unit, model.link = (
@@ -90,14 +94,13 @@ class Subproblem:
             _parameters(linked),
             _parameters(linked, axes),
         )
-        model.emphasis = _parameters(range(region.bounded, len(region.owners)))
-        emphases = iter(model.emphasis.values())
-        for each in region.expressions:
-            assert isinstance(each.condition, Expression)
+        model.row_scale = _parameters(range(constraints.bounded_count, len(constraints.owners)))
+        row_scales = iter(model.row_scale.values())
+        for each in constraints.expressions:
             with blaming(each.label):
                 states = [model.origin[i] + model.unit[i] * model.shift[i] for i in each.states]
-                for body, equality in bodies(each.condition, states):
-                    scaled = next(emphases) * body
+                for body, equality in relations(each, states):
+                    scaled = next(row_scales) * body
                     model.rows.add(scaled == 0 if equality else scaled <= 0)
         for i in linked:
             model.rows.add(model.shift[i] - sum(model.link[i, a] * model.y[a] for a in axes) == 0)
@@ -106,78 +109,96 @@ class Subproblem:
         self,
         gradient: Array,
         whitener: Array,
-        check: Check | None,
+        at_point: ConstraintValues | None,
         last: Step | None,
-        bend: bool = True,
+        with_curvature: bool = True,
     ) -> Step | None:
-        """`whitener` is the hessian's `inverse_root`. Without `bend`, the bounds are mere tangents."""
-        pull = gradient @ whitener
-        region, rows = self._region, self._rows
-        if region is None or check is None:
-            length = math.sqrt(pull @ pull) or 1.0
-            self._set(pull=pull / length)
-            solution = self._solver.solve(Solution(-pull / length, np.zeros(0)) if self.warm_starts else None)
-            return (
-                None
-                if solution is None
-                else Step(whitener @ solution.values * length, np.zeros(0), np.zeros(0, np.bool_))
-            )
+        """Returns the step, or None if Ipopt finds none.
 
-        levels, slopes = check.values, check.gradients @ whitener
-        steepness, length = np.hypot.reduce(slopes, axis=1, initial=0.0), math.sqrt(pull @ pull)
-        if not check.feasible:
-            length = np.max(np.abs(levels / steepness)[check.violated], initial=length)
+        `whitener` is the Hessian's `inverse_root`, and the `last` step gives a warm start. Without `with_curvature`,
+        the constraints' bounds are only their tangents.
+        """
+        gradient = gradient @ whitener
+        constraints, rows = self._constraints, self._rows
+        if constraints is None or at_point is None:
+            length = math.sqrt(gradient @ gradient) or 1.0
+            self._set(gradient=gradient / length)
+            solution = self._solver.solve(Solution(-gradient / length, np.zeros(0)) if self.warm_starts else None)
+            if solution is None:
+                return None
+            return Step(whitener @ solution.values * length, np.zeros(0), np.zeros(0, np.bool_))
+
+        values, jacobian = at_point.values, at_point.gradients @ whitener
+        gradient_norms, length = np.hypot.reduce(jacobian, axis=1, initial=0.0), math.sqrt(gradient @ gradient)
+        if not at_point.feasible:
+            length = np.max(np.abs(values / gradient_norms)[at_point.violated], initial=length)
         if not length < math.inf:
             return None
-        length = length or 1.0
-        if (
-            0.0 in steepness.tolist()
-        ):  # a row that holds, and cannot be moved, must not empty the subproblem by rounding
-            levels = np.where(steepness > 0, levels, np.where(region.equalities, 0.0, np.minimum(levels, 0.0)))
-            steepness[steepness == 0] = 1e-100
-        norms, transform = np.maximum(steepness * length, np.abs(levels)), whitener * length
-        factors = [factor @ transform for factor in region.convex_factors()]
-        bends = [
-            (f.T @ f).take(self._triangle) * self._repeats * (bend / norms[j])
-            for j, f in zip(region.curved, factors, strict=True)
+        length = length or 1.0  # about the step's length, by which y is scaled
+        if 0.0 in gradient_norms.tolist():
+            # No step can change this row, and it holds. Rounding in its value must not make the subproblem infeasible.
+            values = np.where(
+                gradient_norms > 0, values, np.where(constraints.is_equality, 0.0, np.minimum(values, 0.0))
+            )
+            gradient_norms[gradient_norms == 0] = 1e-100
+        row_norms, transform = np.maximum(gradient_norms * length, np.abs(values)), whitener * length
+        factors = [factor @ transform for factor in constraints.convex_factors()]
+        curvatures = [
+            (f.T @ f).take(self._triangle) * self._repeats * (with_curvature / row_norms[j])
+            for j, f in zip(constraints.curved, factors, strict=True)
         ]
-        pull, levels, slopes = pull / length, (levels / norms)[rows], (slopes * (length / norms)[:, None])[rows]
+        gradient, values, jacobian = (
+            gradient / length,
+            (values / row_norms)[rows],
+            (jacobian * (length / row_norms)[:, None])[rows],
+        )
         self._set(
-            pull=pull, level=levels[: len(self._bounded)], slope=slopes[: len(self._bounded)], bend=np.array(bends)
+            gradient=gradient,
+            value=values[: len(self._bounded)],
+            jacobian=jacobian[: len(self._bounded)],
+            curvature=np.array(curvatures),
         )
         if self._linked:
-            self._link_states(region, check, transform, norms)
-        held = None if last is None else last.held[rows]
-        solution = self._solver.solve(self._guess(pull, levels, slopes, held))
+            self._link_states(constraints, at_point, transform, row_norms)
+        active = None if last is None else last.active[rows]
+        solution = self._solver.solve(self._guess(gradient, values, jacobian, active))
         if solution is None:
             return None
-        found = np.zeros(len(norms))
+        found = np.zeros(len(row_norms))
         found[self._rows] = solution.multipliers[: len(self._rows)]
-        return Step(transform @ solution.values[: len(pull)], found * length**2 / norms, np.abs(found) > _HELD)
+        return Step(
+            transform @ solution.values[: len(gradient)],
+            found * length**2 / row_norms,
+            np.abs(found) > _ACTIVE_MULTIPLIER,
+        )
 
-    def _guess(self, pull: Array, levels: Array, slopes: Array, held: NDArray[np.bool_] | None) -> Solution | None:
-        """The minimiser on the tangents of the rows that held the last solution, or of the worst violated row."""
+    def _guess(
+        self, gradient: Array, values: Array, jacobian: Array, active: NDArray[np.bool_] | None
+    ) -> Solution | None:
+        """Returns a warm start: the minimiser on the tangents of the rows last active, or of the most violated row."""
         if not self.warm_starts:
             return None
-        excess = levels - slopes @ pull
-        multipliers = np.zeros(len(levels) + len(self._linked))
-        rows = excess.argsort()[-1:] if held is None else held.nonzero()[0]
-        y = -pull
-        if len(rows) and (held is not None or excess[rows[0]] > 0):
-            normals = slopes[rows]
+        excess = values - jacobian @ gradient
+        multipliers = np.zeros(len(values) + len(self._linked))
+        rows = excess.argsort()[-1:] if active is None else active.nonzero()[0]
+        y = -gradient
+        if len(rows) and (active is not None or excess[rows[0]] > 0):
+            normals = jacobian[rows]
             _, found, failed = lapack.dposv(normals @ normals.T, excess[rows])
             if not failed:
                 multipliers[rows], y = found, y - found @ normals
         return Solution(np.concatenate((y, np.zeros(len(self._linked)))) if self._linked else y, multipliers)
 
-    def _link_states(self, region: Region, check: Check, transform: Array, norms: Array) -> None:
-        links = region.root[self._linked] @ transform
+    def _link_states(
+        self, constraints: StepConstraints, at_point: ConstraintValues, transform: Array, row_norms: Array
+    ) -> None:
+        links = constraints.root[self._linked] @ transform
         units = np.linalg.norm(links, axis=1)
         self._set(
-            origin=check.state[self._linked],
+            origin=at_point.state[self._linked],
             unit=units,
             link=links / np.where(units > 0, units, 1.0)[:, None],
-            emphasis=1 / norms[region.bounded :],
+            row_scale=1 / row_norms[constraints.bounded_count :],
         )
 
     def _set(self, **arrays: Array) -> None:

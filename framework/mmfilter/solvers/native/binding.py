@@ -1,151 +1,113 @@
-"""Plugins' functions as addresses: machine code for compiled ones, callbacks for plain Python."""
-
-from __future__ import annotations
+"""Makes plugins' functions callable from the kernels: compiled ones as machine code, and plain ones as callbacks."""
 
 import ctypes
-import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.core.errors import NumbaError
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import Array
-from mmfilter.backend.cache import compile_cached
-from mmfilter.backend.compiled import Compiled
+from mmfilter.backend.calls import CALLBACK, COMPILE_ERRORS, SCALAR_SIGNATURE, array_signature, machine_code
+from mmfilter.backend.compiled import Compiled, call_from_python
 from mmfilter.backend.jit import INTERPRETED
 from mmfilter.errors import PluginError
-from mmfilter.solvers.native.calls import BUFFER_CALLBACK, SCALAR_CALLBACK
-from mmfilter.solvers.native.workspace import Alarm, Function, Scalar
+from mmfilter.solvers.native.workspace import ArrayFunction, Callback, ErrorFlag, ScalarFunction
 
 
 class Binder:
-    """Keeps callbacks alive, and keeps what they raise, which cannot pass through machine code."""
+    """Binds functions for one workspace. An exception cannot pass through machine code, so it is kept here."""
 
     def __init__(self) -> None:
-        self.alarm = Alarm()
-        self._failure: tuple[str, BaseException] | None = None
-        self._callbacks: list[Any] = []
-        self._compiled: list[tuple[str, Function | Scalar, Callable[[], object]]] = []
+        self.error = ErrorFlag()
+        self._exception: BaseException | None = None
+        self._thunks: list[Any] = []
+        self._compiled: list[tuple[ArrayFunction | ScalarFunction, Callable[[], None], str]] = []
 
-    def scalar(self, function: Callable[[float, float], float], label: str) -> Scalar:
-        bound = Scalar(alarm=self.alarm)
+    def callback(self, run: Callable[[], None], plugin: str | None = None) -> Callback:
+        """Binds a Python function. If a plugin is named, what the function raises is blamed on it."""
+        bound = Callback(error=self.error)
 
-        def callback(first: float, second: float) -> float:
+        def guarded() -> None:
             try:
-                return math.nan if self.alarm.raised else float(function(first, second))
+                run()
+                bound.finished = 1
             except BaseException as error:
-                self._note(label, error)
-                return math.nan
+                if not self.error.raised:  # otherwise it only follows from an earlier error
+                    self._exception = _blamed(error, plugin)
 
-        if isinstance(function, Compiled) and not INTERPRETED:
-            bound.address = self._compile(function, types.float64(types.float64, types.float64), label)
-            self._compiled.append((label, bound, lambda: function(bound.first, bound.second)))
-        else:
-            bound.address, bound.interpreted = self._keep(SCALAR_CALLBACK(callback)), 1
+        self._thunks.append(CALLBACK(guarded))  # the address is valid only while this object lives
+        bound.address = ctypes.cast(self._thunks[-1], ctypes.c_void_p).value or 0
         return bound
 
-    def function(
+    def scalar(self, function: Callable[[float, float], float], plugin: str) -> ScalarFunction:
+        bound = ScalarFunction(error=self.error)
+
+        def run() -> None:
+            bound.result = float(function(bound.first, bound.second))
+
+        self._bind(bound, function, SCALAR_SIGNATURE, run, plugin)
+        return bound
+
+    def array(
         self,
         function: Callable[..., Any],
-        label: str,
+        plugin: str,
         inputs: int,
         out: Array,
         parameters: ArrayLike,
         control: Array | None = None,
-    ) -> Function:
-        """Binds function(x) or, given the buffer of the controls, function(x, u, dt) to write into `out`."""
+    ) -> ArrayFunction:
+        """Binds function(x) to write into `out`. Given the buffer of the controls, it binds function(x, u, dt)."""
         u = np.zeros(0) if control is None else control
         x, flat = np.zeros(inputs), np.array(parameters, dtype=np.float64).ravel()
-        bound = Function(
-            takes_time=int(control is not None),
-            inputs=inputs,
-            controls=len(u),
-            parameter_count=len(flat),
-            rows=len(out),
-            columns=out.shape[1] if out.ndim == 2 else 0,
-            state=x,
-            control=u,
-            parameters=flat,
-            out=out.reshape(-1),
-            alarm=self.alarm,
+        bound = ArrayFunction(error=self.error, state=x, control=u, parameters=flat, out=out.reshape(-1))
+        bound.input_count, bound.control_count, bound.parameter_count = inputs, len(u), len(flat)
+        bound.takes_time, bound.rows, bound.columns = (
+            control is not None,
+            len(out),
+            out.shape[1] if out.ndim == 2 else 0,
         )
 
         def run() -> None:
             arguments = (x.copy(),) if control is None else (x.copy(), u.copy(), bound.dt)
-            out[...] = call_plainly(function, arguments, flat, out.shape)
+            out[...] = call_from_python(function, arguments, flat, out.shape)
 
-        def callback() -> int:
-            try:
-                run()
-            except BaseException as error:
-                self._note(label, error)
-                return 1
-            return 0
-
-        if isinstance(function, Compiled) and not INTERPRETED:
-            vector = types.float64[::1]
-            leading = (vector,) if control is None else (vector, vector, types.float64)
-            signature = types.none(*leading, vector, types.Array(types.float64, out.ndim, "C"))
-            bound.address = self._compile(function, signature, label)
-            self._compiled.append((label, bound, run))
-        else:
-            bound.address, bound.interpreted = self._keep(BUFFER_CALLBACK(callback)), 1
+        self._bind(bound, function, array_signature(control is not None, out.ndim), run, plugin)
         return bound
 
-    def raise_failure(self) -> None:
-        """Raises what a plugin raised since the last call, if anything."""
-        if not self.alarm.raised:
+    def raise_if_failed(self) -> None:
+        """Raises the exception that stopped the last command, if there was one."""
+        if not self.error.raised:
             return
-        for label, bound, run in self._compiled:
+        exception, self._exception, self.error.raised = self._exception, None, 0
+        for bound, run, plugin in self._compiled:
             if bound.failed:
                 bound.failed = 0
-                try:  # machine code tells only that it raised; the Python form tells what
+                try:  # machine code tells only that it raised, so run its Python form to see what
                     run()
                     raise RuntimeError("an error in its compiled form only")
                 except Exception as error:
-                    self._note(label, error)
-        assert self._failure is not None
-        (label, failure), self._failure, self.alarm.raised = self._failure, None, 0
-        if not isinstance(failure, Exception):
-            raise failure
-        raise PluginError(f"{label} raised {failure!r}") from failure
+                    exception = _blamed(error, plugin)
+        # If nothing was caught, a signal interrupted a callback before it reached its `try`.
+        raise exception or KeyboardInterrupt
 
-    def _note(self, label: str, error: BaseException) -> None:
-        self.alarm.raised, self._failure = 1, self._failure or (label, error)
-
-    def _keep(self, callback: Any) -> int:
-        self._callbacks.append(callback)
-        return ctypes.cast(callback, ctypes.c_void_p).value or 0
-
-    def _compile(self, function: Compiled[..., Any], signature: Any, label: str) -> int:
+    def _bind(
+        self, bound: ArrayFunction | ScalarFunction, function: Any, signature: Any, run: Callable[[], None], plugin: str
+    ) -> None:
+        if INTERPRETED or not isinstance(function, Compiled):
+            bound.callback = self.callback(run, plugin)
+            return
         try:
-            return _machine_code(function, signature)[0]
-        except (NumbaError, TypeError) as error:
-            raise PluginError(f"{label}: Numba cannot compile {function.function.__name__}: {error}") from error
+            bound.address = machine_code(function, signature)[0]
+        except COMPILE_ERRORS as error:
+            raise PluginError(f"{plugin}: Numba cannot compile {function.function.__name__}: {error}") from error
+        self._compiled.append((bound, run, plugin))
 
 
-def call_plainly(
-    function: Callable[..., Any], arguments: Sequence[Any], parameters: ArrayLike, shape: tuple[int, ...]
-) -> Array:
-    """Calls a function of arrays from Python, whichever of the two forms it has."""
-    if isinstance(function, Compiled):
-        out = np.zeros(shape)
-        function(*arguments, np.array(parameters, dtype=np.float64).ravel(), out)
-        return out
-    result = np.asarray(function(*arguments), dtype=np.float64)
-    if result.squeeze().shape != tuple(length for length in shape if length != 1):
-        name = getattr(function, "__name__", "a function")
-        raise ValueError(f"{name} gave the shape {result.shape}, where {shape} was expected")
-    return result.reshape(shape)
-
-
-@functools.cache
-def _machine_code(function: Compiled[..., Any], signature: Any) -> tuple[int, Any]:
-    """The address, and the object that owns the code."""
-    owner = compile_cached(function.function, signature, error_model="numpy", boundscheck=True)
-    result = owner.overloads[signature.args]
-    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name), owner
+def _blamed(error: BaseException, plugin: str | None) -> BaseException:
+    if plugin is None or not isinstance(error, Exception):
+        return error
+    blamed = PluginError(f"{plugin} raised {error!r}")
+    blamed.__cause__ = error
+    return blamed

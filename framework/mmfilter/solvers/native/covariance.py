@@ -1,53 +1,60 @@
-"""The two covariance rules. Both take the channels in turn and update the root, so P stays a covariance."""
+"""The covariance update, under the rules `moments` and `adaptive`. docs/method.md derives them."""
 
 import math
 
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
 from mmfilter.solvers.native.calls import call_scalar
-from mmfilter.solvers.native.linalg import shrink_along
+from mmfilter.solvers.native.linalg import rank_one_update
 from mmfilter.solvers.native.posterior import channel_posterior
-from mmfilter.solvers.native.predict import flatten_root
+from mmfilter.solvers.native.prior import remove_variance
 from mmfilter.solvers.native.workspace import Workspace
 
 KNOWN_EXACTLY = 1e-100
-"""A channel's prior variance, in scales squared, below which a reading changes nothing."""
+"""If a channel's prior variance is below this, in scales squared, its reading changes nothing."""
 
 
 @kernel
-def update_root(work: Workspace) -> None:
+def update_covariance(work: Workspace) -> None:
+    """Updates the root for each channel in turn, and sums the reading's log-likelihood.
+
+    A channel with the row J of `jacobian_z` has the prior variance p = |J|^2. The rule gives the ratio of its posterior
+    variance to p. The Potter update, root = root (I - (1 - sqrt(ratio)) J J' / p), applies that ratio, and cannot make
+    the covariance indefinite.
+    """
     problem, size = work.problem, work.problem.size
     point, law, header = problem.point, problem.sensor.law, work.record.header
     innovations = problem.trial.residuals
-    for i in range(problem.count):  # as the tangent at the estimate has them
-        innovations[i] = point.residuals[i] + dot(problem.rows[i], point.z, size)
-    header.log_evidence = 0.0
-    for i in range(problem.count):
-        row = problem.rows[i]
+    for i in range(problem.channel_count):  # for a nonlinear sensor, linearised at the estimate
+        innovations[i] = point.residuals[i] + dot(problem.jacobian_z[i], point.z, size)
+    header.log_likelihood = 0.0
+    for i in range(problem.channel_count):
+        row = problem.jacobian_z[i]
         variance = dot(row, row, size)
         if not variance > KNOWN_EXACTLY:
-            header.log_evidence -= 0.5 * call_scalar(law.penalty, innovations[i], problem.shapes[i])
+            header.log_likelihood -= 0.5 * call_scalar(law.penalty, innovations[i], problem.shapes[i])
             continue
-        if work.moments:
-            pull, kept, log_evidence = channel_posterior(
-                law, problem.channels[i], innovations[i], variance, work.vector
+        if work.uses_moments:
+            mean_shift, variance_ratio, log_likelihood = channel_posterior(
+                law, problem.channels[i], innovations[i], variance, work.scratch
             )
-            header.log_evidence += log_evidence
-            for later in range(i + 1, problem.count):
-                innovations[later] -= pull * dot(problem.rows[later], row, size)
+            header.log_likelihood += log_likelihood
+            for later in range(i + 1, problem.channel_count):
+                innovations[later] -= mean_shift * dot(problem.jacobian_z[later], row, size)
         else:
             noise = equivalent_variance(work, i)
-            kept = noise / (variance + noise)
-        amount = (1.0 - math.sqrt(kept)) / variance
-        shrink_along(work.record.root, 0, work.states, row, amount, work.vector, size)
-        shrink_along(problem.rows, i + 1, problem.count, row, amount, work.vector, size)
-    for j in range(work.constraints.equalities):  # or rounding would pass for freedom in the next step
-        flatten_root(work, work.constraints.equality_rows[j], work.constraints.equality_rows[j])
+            variance_ratio = noise / (variance + noise)
+        # The Potter update, applied to the root and to the later channels' rows, which are made from the root.
+        amount = (1.0 - math.sqrt(variance_ratio)) / variance
+        rank_one_update(work.record.root, 0, work.state_count, row, amount, work.scratch, size)
+        rank_one_update(problem.jacobian_z, i + 1, problem.channel_count, row, amount, work.scratch, size)
+    for j in range(work.constraints.equality_count):  # so that rounding adds no variance across an equality
+        remove_variance(work, work.constraints.equality_rows[j], work.constraints.equality_rows[j])
 
 
 @kernel
 def equivalent_variance(work: Workspace, i: int) -> float:
-    """The variance of the Gaussian that costs what the law costs at the estimate."""
+    """Returns the `adaptive` rule's variance r^2 / penalty(r). A Gaussian with it costs as much at the estimate."""
     problem = work.problem
     law, residual = problem.sensor.law, problem.point.residuals[i]
     variance: float = 1.0 / problem.point.weights[i]
@@ -57,9 +64,9 @@ def equivalent_variance(work: Workspace, i: int) -> float:
 
 
 @kernel
-def square_root_out(work: Workspace) -> bool:
-    """Fills in the covariance from its root. False if it overflowed."""
-    root, covariance, n = work.record.root, work.record.covariance, work.states
+def expand_root(work: Workspace) -> bool:
+    """covariance = root root'. Returns False if it overflowed."""
+    root, covariance, n = work.record.root, work.record.covariance, work.state_count
     trace = 0.0
     for i in range(n):
         for j in range(i + 1):

@@ -1,110 +1,57 @@
-"""The one compiled function that Python calls."""
-
-from __future__ import annotations
+"""The one compiled function that Python calls: it carries out a command on a workspace."""
 
 import functools
-import hashlib
-import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from numba import types
-from numba.core import event
-from numba.extending import intrinsic
-
-from mmfilter.backend.cache import compile_cached
-from mmfilter.backend.jit import INTERPRETED, OPTIONS, kernel
-from mmfilter.solvers.codes import (
-    DONE,
-    FINISH,
-    LINEARISE,
-    LINEARISE_CHAIN,
-    PLUGIN_RAISED,
-    RUN,
-    SENSOR_FAILED,
-    SOLVE_CHAIN,
-    START_AGAIN,
-    STORE,
-)
-from mmfilter.solvers.native.smoother import linearise_chain, solve_chain
-from mmfilter.solvers.native.step import finish, load_row, move_to_point, start_again, step, store_row
+from mmfilter.backend.cache import source_digest
+from mmfilter.backend.jit import INTERPRETED, compile_entry, kernel
+from mmfilter.backend.structs import struct_at
+from mmfilter.solvers import codes
+from mmfilter.solvers.native.batch import run_batch, store_row
+from mmfilter.solvers.native.measurement import linearise_and_evaluate
+from mmfilter.solvers.native.smoother import linearise_log, solve_log
+from mmfilter.solvers.native.step import step
 from mmfilter.solvers.native.workspace import Workspace
 
-# mypy: disable-error-code="untyped-decorator, misc"
-
-logger = logging.getLogger("mmfilter")
+_SOURCES = ("arrays.py", "backend/**/*.py", "config/constraints.py", "solvers/*.py", "solvers/native/**/*.py")
+_workspace_at = struct_at(Workspace)
 
 
 @kernel
-def _obey(work: Workspace, command: int) -> int:
-    if command == START_AGAIN:
-        start_again(work)
-        return DONE
-    if command == LINEARISE_CHAIN:
-        return linearise_chain(work)
-    if command == SOLVE_CHAIN:
-        solve_chain(work.chain, work.batch.length, work.states)
-        return DONE
-    if command in (LINEARISE, FINISH):
-        if not move_to_point(work):
-            return SENSOR_FAILED
-        return finish(work) if command == FINISH else DONE
-    while True:
-        if command != STORE:
-            if command == RUN:
-                load_row(work)
-            outcome = step(work)
-            if work.alarm.raised:
-                return PLUGIN_RAISED
-            if command != RUN or outcome != DONE:
-                return outcome
+def _dispatch(work: Workspace, command: int) -> int:
+    if command == codes.STEP:
+        return step(work)
+    if command == codes.RUN_BATCH:
+        return run_batch(work)
+    if command == codes.LINEARISE:  # for the plain MM loop, which evaluates the sensor through the kernels
+        return codes.DONE if linearise_and_evaluate(work) else codes.SENSOR_FAILED
+    if command == codes.LINEARISE_LOG:
+        outcome = linearise_log(work)
+        return codes.RAISED if work.error.raised else outcome
+    if command == codes.SOLVE_LOG:
+        solve_log(work.log, work.batch.length, work.state_count)
+    else:
         store_row(work)
-        if command == STORE or work.batch.next == work.batch.length:
-            return DONE
+    return codes.DONE
 
 
-@intrinsic
-def _workspace_at(_: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(Workspace.numba_type))
-
-    return Workspace.numba_type(types.int64), generate
-
-
-def _source_digest() -> int:
-    package = Path(__file__).parents[2]
-    sources = sorted(path for folder in ("solvers", "backend") for path in (package / folder).rglob("*.py"))
-    return int.from_bytes(hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()[:7], "big")
-
-
-class _Announcer(event.Listener):
-    announced = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.announced:
-            self.announced = True
-            logger.warning("Compiling mmfilter's kernels. It takes 10 to 30 s, once: they are cached on disk.")
-
-    def on_end(self, _: Any) -> None:
-        pass
+def kernel_sources() -> list[Path]:
+    """Returns every file that the kernels' machine code depends on. An edit to one of them compiles it again."""
+    return [path for pattern in _SOURCES for path in Path(__file__).parents[2].glob(pattern)]
 
 
 @functools.cache
-def _compiled_entry() -> Any:
-    # Numba's cache watches only this file and this closure, so the closure holds the other files' digest.
-    digest = _source_digest()
+def _compiled_entry() -> Callable[[int, int], int]:
+    # Numba's cache notices changes only to this file and to a closure's variables. So the closure uses the digest.
+    digest = source_digest(kernel_sources())
 
     def entry(address: int, command: int) -> int:
-        return digest if command < 0 else _obey(_workspace_at(address), command)
+        return digest if command < 0 else _dispatch(_workspace_at(address), command)
 
-    with event.install_listener("numba:compile", _Announcer()):
-        return compile_cached(entry, types.int64(types.int64, types.int64), **OPTIONS)
+    return compile_entry(entry)
 
 
 def bind(work: Workspace) -> Callable[[int], int]:
-    """A function that has the kernels obey a command on this workspace."""
-    if INTERPRETED:
-        return functools.partial(_obey, work)
-    dispatcher = _compiled_entry()
-    return functools.partial(dispatcher.overloads[types.int64, types.int64].entry_point, work.pointer)
+    """Returns a function that takes a command, carries it out on this workspace, and returns the outcome."""
+    return functools.partial(_dispatch, work) if INTERPRETED else functools.partial(_compiled_entry(), work.pointer)

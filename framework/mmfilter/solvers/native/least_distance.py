@@ -1,16 +1,17 @@
 """The shortest vector within linear constraints, by Goldfarb and Idnani's dual active-set method.
 
-It is exact, takes redundant rows, and proves an empty set empty.
+The method is exact, accepts redundant rows, and detects an empty set.
 """
 
 import math
 
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_scaled, dot
-from mmfilter.solvers.codes import CONDITIONED, SPHERE
-from mmfilter.solvers.constants import ROUNDING
-from mmfilter.solvers.native.linalg import copy, fill, norm, remove_components, set_scaled
+from mmfilter.config.constraints import SPHERE
+from mmfilter.solvers.native.constraints import is_equality
+from mmfilter.solvers.native.linalg import copy, fill, norm, orthogonalise, set_scaled
 from mmfilter.solvers.native.workspace import Constraints, LeastDistance
+from mmfilter.solvers.rules import ROUNDING
 
 INDEPENDENT = 1e-9
 """The sine of the angle below which a normal counts as a combination of the active ones."""
@@ -18,8 +19,8 @@ INDEPENDENT = 1e-9
 
 @kernel
 def solve_least_distance(qp: LeastDistance, constraints: Constraints, size: int) -> bool:
-    """Fills `solution` and `multipliers`, or marks the rows that contradict each other and gives False."""
-    rows = constraints.enforced
+    """Fills `solution` and `multipliers`. If rows contradict each other, it marks them and returns False."""
+    rows = constraints.enforced_count
     fill(qp.solution, 0.0, size)
     qp.active_count = 0
     for j in range(rows):
@@ -33,25 +34,26 @@ def solve_least_distance(qp: LeastDistance, constraints: Constraints, size: int)
                 qp.multipliers[j] *= qp.signs[j]
             return True
         if not _activate(qp, constraints, worst, size):
-            constraints.conflicting[worst] = 1
+            constraints.is_conflicting[worst] = 1
             for i in range(qp.active_count):
-                if abs(qp.exchange[i]) * qp.lengths[qp.active[i]] > INDEPENDENT * qp.lengths[worst]:
-                    constraints.conflicting[qp.active[i]] = 1
+                if abs(qp.dual_step[i]) * qp.lengths[qp.active[i]] > INDEPENDENT * qp.lengths[worst]:
+                    constraints.is_conflicting[qp.active[i]] = 1
             return False
     return False
 
 
 @kernel
 def _most_violated(qp: LeastDistance, constraints: Constraints, size: int) -> int:
+    """Returns the inactive row from which the solution is farthest outside, or -1 if it breaks none."""
     worst, farthest = -1, 0.0
-    reach = norm(qp.solution, size)
-    for j in range(constraints.enforced):
+    solution_length = norm(qp.solution, size)
+    for j in range(constraints.enforced_count):
         if qp.signs[j] != 0.0:
             continue
         excess = dot(qp.normals[j], qp.solution, size) - qp.bounds[j]
-        if constraints.kinds[j] == SPHERE or constraints.kinds[j] == CONDITIONED:
+        if is_equality(constraints, j):
             excess = abs(excess)
-        if excess > 0.5 * constraints.tolerances[j] + ROUNDING * qp.lengths[j] * reach:
+        if excess > 0.5 * constraints.tolerances[j] + ROUNDING * qp.lengths[j] * solution_length:
             distance = excess / qp.lengths[j] if qp.lengths[j] > 0.0 else math.inf
             if distance > farthest:
                 worst, farthest = j, distance
@@ -60,39 +62,42 @@ def _most_violated(qp: LeastDistance, constraints: Constraints, size: int) -> in
 
 @kernel
 def _activate(qp: LeastDistance, constraints: Constraints, j: int, size: int) -> bool:
-    """Moves onto row j, letting go of each active row whose multiplier falls to zero on the way."""
+    """Moves the solution onto row j, and drops each active row whose multiplier falls to zero on the way."""
     qp.signs[j] = math.copysign(1.0, dot(qp.normals[j], qp.solution, size) - qp.bounds[j])
     while True:
         count = qp.active_count
-        length = _orthogonalise(qp, j, count, size)
-        _express_in_active_normals(qp, count)
+        length = _extend_basis(qp, j, count, size)
+        _update_dual_step(qp, count)
         excess = qp.signs[j] * (dot(qp.normals[j], qp.solution, size) - qp.bounds[j])
-        stride = excess / (length * length) if length > 0.0 else math.inf
+        step_length = excess / (length * length) if length > 0.0 else math.inf
         blocking = -1
         for i in range(count):
             row = qp.active[i]
-            falls = constraints.kinds[row] != SPHERE and qp.exchange[i] > 0.0
-            if falls and qp.multipliers[row] < stride * qp.exchange[i]:
-                blocking, stride = i, qp.multipliers[row] / qp.exchange[i]
-        if not stride < math.inf:
+            can_block = constraints.kinds[row] != SPHERE and qp.dual_step[i] > 0.0
+            if can_block and qp.multipliers[row] < step_length * qp.dual_step[i]:
+                blocking, step_length = i, qp.multipliers[row] / qp.dual_step[i]
+        if not step_length < math.inf:
             return False
-        add_scaled(qp.solution, -stride * length, qp.basis[count], size)
+        add_scaled(qp.solution, -step_length * length, qp.basis[count], size)
         for i in range(count):
-            qp.multipliers[qp.active[i]] -= stride * qp.exchange[i]
-        qp.multipliers[j] += stride
+            qp.multipliers[qp.active[i]] -= step_length * qp.dual_step[i]
+        qp.multipliers[j] += step_length
         if blocking < 0:
             qp.active[count] = j
             qp.active_count += 1
             return True
-        _release(qp, blocking, size)
+        _deactivate(qp, blocking, size)
 
 
 @kernel
-def _orthogonalise(qp: LeastDistance, j: int, place: int, size: int) -> float:
-    """Puts row j's own direction at `place` in the basis, and gives its length: 0 if it has none."""
+def _extend_basis(qp: LeastDistance, j: int, place: int, size: int) -> float:
+    """Stores the part of row j's normal that is orthogonal to the first `place` basis vectors as the next one.
+
+    Returns that part's length, or 0 if the normal depends on the earlier ones.
+    """
     direction = qp.basis[place]
     set_scaled(direction, qp.signs[j], qp.normals[j], size)
-    remove_components(direction, qp.basis, place, qp.triangle[place], size)
+    orthogonalise(direction, qp.basis, place, qp.triangle[place], size)
     length = norm(direction, size)
     if place == size or not length > INDEPENDENT * qp.lengths[j]:
         return 0.0
@@ -102,17 +107,18 @@ def _orthogonalise(qp: LeastDistance, j: int, place: int, size: int) -> float:
 
 
 @kernel
-def _express_in_active_normals(qp: LeastDistance, count: int) -> None:
-    copy(qp.exchange, qp.triangle[count], count)
+def _update_dual_step(qp: LeastDistance, count: int) -> None:
+    """Expresses the entering normal as a combination of the active normals, by back substitution."""
+    copy(qp.dual_step, qp.triangle[count], count)
     for i in range(count - 1, -1, -1):
-        qp.exchange[i] /= qp.triangle[i, i]
-        add_scaled(qp.exchange, -qp.exchange[i], qp.triangle[i], i)
+        qp.dual_step[i] /= qp.triangle[i, i]
+        add_scaled(qp.dual_step, -qp.dual_step[i], qp.triangle[i], i)
 
 
 @kernel
-def _release(qp: LeastDistance, place: int, size: int) -> None:
+def _deactivate(qp: LeastDistance, place: int, size: int) -> None:
     qp.multipliers[qp.active[place]] = qp.signs[qp.active[place]] = 0.0
     qp.active_count -= 1
     for i in range(place, qp.active_count):
         qp.active[i] = qp.active[i + 1]
-        _orthogonalise(qp, qp.active[i], i, size)
+        _extend_basis(qp, qp.active[i], i, size)

@@ -1,11 +1,11 @@
-"""Dense linear algebra on the leading parts of preallocated arrays."""
+"""Dense linear algebra, in place, on the first `size` entries of preallocated arrays."""
 
 import math
 
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_combination, add_scaled, dot
 from mmfilter.backend.structs import Matrix, Vector
-from mmfilter.solvers.constants import ROUNDING
+from mmfilter.solvers.rules import ROUNDING
 
 
 @kernel
@@ -35,13 +35,13 @@ def fill(target: Vector, value: float, size: int) -> None:
 def all_finite(values: Vector, size: int) -> bool:
     total = 0.0
     for i in range(size):
-        total += values[i] - values[i]
+        total += values[i] - values[i]  # 0 for a finite number, and NaN for any other
     return total == 0.0
 
 
 @kernel
 def combine_rows(target: Vector, factors: Vector, matrix: Matrix, rows: int, size: int) -> None:
-    """target = factors @ matrix. Models and sensors are mostly zeros, which cost little here."""
+    """target = factors @ matrix, for a matrix (rows, size). Zero factors, which are common, are skipped."""
     fill(target, 0.0, size)
     rest = rows - (rows & 3)
     for i in range(0, rest, 4):
@@ -69,6 +69,7 @@ def set_identity(lower: Matrix, factor: float, size: int) -> None:
 
 @kernel
 def quadratic_form(lower: Matrix, vector: Vector, size: int) -> float:
+    """Returns v' M v, for a symmetric M kept as its lower triangle."""
     total = 0.0
     for i in range(size):
         total += vector[i] * (lower[i, i] * vector[i] + 2.0 * dot(lower[i], vector, i))
@@ -77,11 +78,11 @@ def quadratic_form(lower: Matrix, vector: Vector, size: int) -> float:
 
 @kernel
 def cholesky(factor: Matrix, lower: Matrix, size: int) -> bool:
-    """Factors a matrix, in place if wished, or finds it not positive definite.
+    """Finds the L with L L' = M. Returns False if M is not positive definite. `factor` may be M itself.
 
-    The factor's diagonal holds reciprocals, which spares the solves their divisions.
+    L's diagonal is stored as its reciprocals, so that the two solves below need no division.
     """
-    for j in range(size):  # by columns, whose entries do not wait for each other
+    for j in range(size):  # column by column, since a column's entries can be computed in parallel
         row = factor[j]
         pivot = lower[j, j] - dot(row, row, j)
         if not pivot > 0.0:
@@ -94,12 +95,14 @@ def cholesky(factor: Matrix, lower: Matrix, size: int) -> bool:
 
 @kernel
 def solve_lower(factor: Matrix, vector: Vector, size: int) -> None:
+    """vector = inv(L) vector, for an L from `cholesky`."""
     for i in range(size):
         vector[i] = (vector[i] - dot(factor[i], vector, i)) * factor[i, i]
 
 
 @kernel
 def solve_upper(factor: Matrix, vector: Vector, size: int) -> None:
+    """vector = inv(L') vector, for an L from `cholesky`."""
     for i in range(size - 1, -1, -1):
         vector[i] *= factor[i, i]
         add_scaled(vector, -vector[i], factor[i], i)
@@ -107,14 +110,14 @@ def solve_upper(factor: Matrix, vector: Vector, size: int) -> None:
 
 @kernel
 def semidefinite_root(root: Matrix, covariance: Matrix, size: int) -> bool:
-    """A lower triangular root of a covariance that may be singular, or False if it is no covariance."""
+    """Finds a lower triangular root of a covariance that may be singular. Returns False if it is indefinite."""
     for i in range(size):
         row = root[i]
         fill(row, 0.0, size)
         for j in range(i):
             if root[j, j] > 0.0:
                 row[j] = (covariance[i, j] - dot(row, root[j], j)) / root[j, j]
-        # Without this margin, a pivot of rounding's size would blow up the entries below it.
+        # Without this margin, a pivot that is only rounding error would blow up the entries below it.
         pivot = covariance[i, i] * (1.0 + size * ROUNDING) - dot(row, row, i)
         if pivot > 0.0:
             row[i] = math.sqrt(pivot)
@@ -124,8 +127,8 @@ def semidefinite_root(root: Matrix, covariance: Matrix, size: int) -> bool:
 
 
 @kernel
-def absorb_columns(triangle: Matrix, extra: Matrix, shares: Vector, size: int) -> None:
-    """Makes the lower triangular T a root of T T' + E E', by Householder reflections that use up E."""
+def add_to_root(triangle: Matrix, extra: Matrix, scratch: Vector, size: int) -> None:
+    """Replaces the lower triangular T by a root of T T' + E E', with Householder reflections. E is overwritten."""
     for i in range(size):
         reflector = extra[i]
         tail = dot(reflector, reflector, size)
@@ -137,26 +140,29 @@ def absorb_columns(triangle: Matrix, extra: Matrix, shares: Vector, size: int) -
         inverse = 1.0 / (length * head)
         triangle[i, i] = -length
         for j in range(i + 1, size):
-            shares[j] = (head * triangle[j, i] + dot(extra[j], reflector, size)) * inverse
+            scratch[j] = (head * triangle[j, i] + dot(extra[j], reflector, size)) * inverse
         for j in range(i + 1, size):
-            triangle[j, i] -= shares[j] * head
-            add_scaled(extra[j], -shares[j], reflector, size)
+            triangle[j, i] -= scratch[j] * head
+            add_scaled(extra[j], -scratch[j], reflector, size)
 
 
 @kernel
-def shrink_along(
-    matrix: Matrix, first: int, last: int, direction: Vector, amount: float, shares: Vector, size: int
+def rank_one_update(
+    matrix: Matrix, first: int, last: int, direction: Vector, amount: float, scratch: Vector, size: int
 ) -> None:
-    """Multiplies rows first..last by I - amount * direction direction'. `shares` is scratch."""
+    """M = M (I - amount v v'), for the rows of M from `first` up to `last`, where v is `direction`."""
     for i in range(first, last):
-        shares[i] = -amount * dot(matrix[i], direction, size)
+        scratch[i] = -amount * dot(matrix[i], direction, size)
     for i in range(first, last):
-        add_scaled(matrix[i], shares[i], direction, size)
+        add_scaled(matrix[i], scratch[i], direction, size)
 
 
 @kernel
-def remove_components(vector: Vector, basis: Matrix, count: int, components: Vector, size: int) -> None:
-    """Takes the orthonormal basis's part out of a vector. The second pass removes the first one's rounding."""
+def orthogonalise(vector: Vector, basis: Matrix, count: int, components: Vector, size: int) -> None:
+    """Subtracts a vector's components along `count` orthonormal rows, and stores those components.
+
+    This is Gram-Schmidt done twice, as the second pass removes the rounding error of the first.
+    """
     fill(components, 0.0, count)
     for _ in range(2):
         for i in range(count):

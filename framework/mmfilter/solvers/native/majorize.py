@@ -1,66 +1,93 @@
-"""The quadratic that stands in for half the objective around the current point."""
+"""The convex quadratic that bounds F / 2 from above at the current point: its gradient and its Hessian.
+
+J_i is channel i's row of `jacobian_z`, r_i its residual and w_i its MM weight.
+"""
 
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_scaled, dot
-from mmfilter.solvers.constants import CURVATURE_PROBE, STIFFENING
 from mmfilter.solvers.native.calls import call_scalar
 from mmfilter.solvers.native.linalg import add_outer, cholesky, copy, set_identity
 from mmfilter.solvers.native.workspace import Workspace
+from mmfilter.solvers.rules import CURVATURE_PROBE, STIFFENING
 
 
 @kernel
-def take_gradient(work: Workspace) -> None:
+def majorize(work: Workspace, damping: float, use_surrogate: bool) -> None:
+    """Fills `problem.hessian`, from the surrogate plugin or from the noise law's own weights."""
+    if use_surrogate:
+        _surrogate_hessian(work, damping)
+    else:
+        weighted_hessian(work, damping)
+
+
+@kernel
+def update_gradient(work: Workspace) -> None:
+    """gradient = z - sum_i w_i r_i J_i, (k,)."""
     problem = work.problem
     point = problem.point
     copy(problem.gradient, point.z, problem.size)
-    for i in range(problem.count):
-        add_scaled(problem.gradient, -point.weights[i] * point.residuals[i], problem.rows[i], problem.size)
+    for i in range(problem.channel_count):
+        add_scaled(problem.gradient, -point.weights[i] * point.residuals[i], problem.jacobian_z[i], problem.size)
 
 
 @kernel
-def weighted_curvature(work: Workspace, caution: float) -> None:
-    """The law's own weights at a caution of 1. Less leans towards the true curvature; more adds damping."""
+def weighted_hessian(work: Workspace, damping: float) -> None:
+    """hessian = max(damping, 1) I + sum_i k_i J_i J_i', (k, k).
+
+    With a damping of 1 or more, k_i = w_i. Below 1, k_i moves towards the penalty's true curvature, w_i + r_i w_i'.
+    """
     problem = work.problem
     point = problem.point
-    set_identity(problem.hessian, max(caution, 1.0), problem.size)
-    for i in range(problem.count):
+    set_identity(problem.hessian, max(damping, 1.0), problem.size)
+    for i in range(problem.channel_count):
         curvature = point.weights[i]
-        if caution < 1.0 and not problem.trusting:
+        if damping < 1.0 and not problem.as_gaussian:
             farther = point.residuals[i] * (1.0 + CURVATURE_PROBE)
-            fall = curvature - call_scalar(problem.sensor.law.weight, farther, problem.shapes[i])
-            curvature -= (1.0 - caution) * fall / CURVATURE_PROBE
-        add_outer(problem.hessian, curvature, problem.rows[i], problem.size)
-    if caution < 1.0 and work.constraints.enforced and not cholesky(problem.factor, problem.hessian, problem.size):
-        _stiffen_across_held_rows(work)
+            decrease = curvature - call_scalar(problem.sensor.law.weight, farther, problem.shapes[i])
+            curvature -= (1.0 - damping) * decrease / CURVATURE_PROBE
+        add_outer(problem.hessian, curvature, problem.jacobian_z[i], problem.size)
+    if (
+        damping < 1.0
+        and work.constraints.enforced_count
+        and not cholesky(problem.factor, problem.hessian, problem.size)
+    ):
+        _stiffen_across_active_rows(work)
 
 
 @kernel
-def _stiffen_across_held_rows(work: Workspace) -> None:
-    """The true curvature need only be positive along a row that holds the point. Across it, this makes up."""
+def _stiffen_across_active_rows(work: Workspace) -> None:
+    """Adds curvature along the normals of the active rows, to make an indefinite Hessian positive definite.
+
+    At a constrained minimum the true curvature may be negative across an active row. No step goes that way.
+    """
     problem, constraints, size = work.problem, work.constraints, work.problem.size
     stiffness = 0.0
-    for i in range(problem.count):
-        stiffness += problem.point.weights[i] * dot(problem.rows[i], problem.rows[i], size)
-    for j in range(constraints.enforced):
+    for i in range(problem.channel_count):
+        stiffness += problem.point.weights[i] * dot(problem.jacobian_z[i], problem.jacobian_z[i], size)
+    for j in range(constraints.enforced_count):
         normal = constraints.gradients[j]
         if constraints.multipliers[j] != 0.0 and dot(normal, normal, size) > 0.0:
             add_outer(problem.hessian, STIFFENING * stiffness / dot(normal, normal, size), normal, size)
 
 
 @kernel
-def surrogate_curvature(work: Workspace, caution: float) -> None:
-    """The curvature that the surrogate plugin asks for."""
+def _surrogate_hessian(work: Workspace, damping: float) -> None:
+    """As `weighted_hessian`, with each k_i from the surrogate plugin.
+
+    An isotropic surrogate replaces the sum by L root' root, with the Lipschitz constant
+    L = sum_i k_i |jacobian_x[i]|^2.
+    """
     problem, size = work.problem, work.problem.size
-    set_identity(problem.hessian, max(caution, 1.0), size)
-    lumped = 0.0
-    for i in range(problem.count):
+    set_identity(problem.hessian, max(damping, 1.0), size)
+    lipschitz = 0.0
+    for i in range(problem.channel_count):
         curvature = problem.point.weights[i]
         if work.has_curvature:
-            curvature = call_scalar(work.curvature, curvature, problem.sensor.law.peaks[problem.channels[i]])
-        if work.isotropic:
-            lumped += curvature * dot(problem.jacobian[i], problem.jacobian[i], work.states)
+            curvature = call_scalar(work.curvature, curvature, problem.sensor.law.peak_weights[problem.channels[i]])
+        if work.is_isotropic:
+            lipschitz += curvature * dot(problem.jacobian_x[i], problem.jacobian_x[i], work.state_count)
         else:
-            add_outer(problem.hessian, curvature, problem.rows[i], size)
-    if work.isotropic:
-        for i in range(work.states):
-            add_outer(problem.hessian, lumped, work.record.root[i], size)
+            add_outer(problem.hessian, curvature, problem.jacobian_z[i], size)
+    if work.is_isotropic:
+        for i in range(work.state_count):
+            add_outer(problem.hessian, lipschitz, work.record.root[i], size)

@@ -1,28 +1,31 @@
-"""A reading as residuals: which channels count, and what they cost at a point."""
+"""The measurement terms of the objective: a reading's residuals r = (values - h(x)) / scale, and their cost."""
 
 import math
 
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_scaled, dot
 from mmfilter.backend.structs import Vector
-from mmfilter.solvers.constants import ROUNDING
 from mmfilter.solvers.native.calls import call, call_scalar, differentiate
-from mmfilter.solvers.native.linalg import cholesky, combine_rows, set_scaled, solve_lower, wrap
+from mmfilter.solvers.native.linalg import cholesky, combine_rows, fill, set_scaled, solve_lower, wrap
 from mmfilter.solvers.native.workspace import Point, Problem, Workspace
+from mmfilter.solvers.rules import ROUNDING
 
 LARGEST_RESIDUAL = 1e100
-"""In scales. Beyond it squares overflow, so the value is treated as infinite."""
+"""In scales. A larger residual would overflow when squared, so its value is treated as infinite."""
 
 
 @kernel
-def load_reading(work: Workspace) -> bool:
-    """Chooses the channels to fuse and finds their innovations. False if the sensor's function failed."""
+def compute_innovations(work: Workspace) -> bool:
+    """Picks the channels with finite values, and finds their residuals at the prediction.
+
+    Returns False if the sensor's function failed.
+    """
     problem, reading, header = work.problem, work.reading, work.record.header
     sensor = problem.sensor
-    if not sensor.linear and not call(sensor.mapping.value, sensor.mapping, work.record.mean):
+    if not sensor.is_linear and not call(sensor.nonlinear.function, sensor.nonlinear, work.record.mean):
         return False
     count = header.not_finite = header.odd_variances = 0
-    for channel in range(sensor.channels):
+    for channel in range(sensor.channel_count):
         value = reading.values[channel]
         if math.isnan(value):
             continue
@@ -34,17 +37,18 @@ def load_reading(work: Workspace) -> bool:
         problem.channels[count] = channel
         problem.scales[count] = scale
         problem.shapes[count] = sensor.law.shapes[channel]
-        problem.innovations[count] = (wrap(residual) if sensor.wraps[channel] else residual) / scale
+        problem.innovations[count] = (wrap(residual) if sensor.is_angle[channel] else residual) / scale
         count += 1
-    problem.count = count
-    if sensor.law.correlated:
+    problem.channel_count = count
+    if sensor.law.is_correlated:
         _factor_correlation(problem)
-        solve_lower(problem.whitener, problem.innovations, count)
+        solve_lower(problem.correlation_factor, problem.innovations, count)
     return True
 
 
 @kernel
 def _scale(work: Workspace, channel: int) -> float:
+    """Returns the root of the reading's own variance if it has a usable one, and otherwise the configured scale."""
     if work.reading.has_variances:
         variance = work.reading.variances[channel]
         if 1e-200 < variance < math.inf:
@@ -57,15 +61,15 @@ def _scale(work: Workspace, channel: int) -> float:
 @kernel
 def _expected(work: Workspace, channel: int) -> float:
     sensor = work.problem.sensor
-    if sensor.linear:
-        return dot(sensor_row(work, channel), work.record.mean, work.states)
-    expected: float = sensor.mapping.value.out[channel]
+    if sensor.is_linear:
+        return dot(channel_row(work, channel), work.record.mean, work.state_count)
+    expected: float = sensor.nonlinear.function.out[channel]
     return expected
 
 
 @kernel
-def sensor_row(work: Workspace, channel: int) -> Vector:
-    """A channel's row of C, or of the Jacobian as last evaluated."""
+def channel_row(work: Workspace, channel: int) -> Vector:
+    """Returns a channel's row of C, or of a nonlinear sensor's Jacobian as last evaluated, (n,)."""
     matrix = work.reading.matrix if work.reading.has_matrix else work.problem.sensor.matrix
     row: Vector = matrix[channel]
     return row
@@ -73,66 +77,79 @@ def sensor_row(work: Workspace, channel: int) -> Vector:
 
 @kernel
 def _factor_correlation(problem: Problem) -> None:
-    for i in range(problem.count):
+    for i in range(problem.channel_count):
         for j in range(i + 1):
-            problem.whitener[i, j] = problem.sensor.law.correlation[problem.channels[i], problem.channels[j]]
-    cholesky(problem.whitener, problem.whitener, problem.count)
+            problem.correlation_factor[i, j] = problem.sensor.law.correlation[problem.channels[i], problem.channels[j]]
+    cholesky(problem.correlation_factor, problem.correlation_factor, problem.channel_count)
 
 
 @kernel
-def locate(work: Workspace, z: Vector) -> None:
-    """Puts the state that z stands for in `work.state`."""
-    for i in range(work.states):
+def retract(work: Workspace, z: Vector) -> None:
+    """Maps z to the state that it stands for: work.state = mean + root z."""
+    for i in range(work.state_count):
         work.state[i] = work.record.mean[i] + dot(work.record.root[i], z, work.problem.size)
 
 
 @kernel
+def linearise_and_evaluate(work: Workspace) -> bool:
+    """Brings the Jacobians, residuals and objective up to date with `point.z`. Returns False if the sensor failed."""
+    point = work.problem.point
+    if not linearise(work, point):
+        return False
+    evaluate(work, point)
+    return bool(point.objective < math.inf)
+
+
+@kernel
 def linearise(work: Workspace, point: Point) -> bool:
-    """Makes the problem's rows the residuals' slopes at a point."""
-    problem, n = work.problem, work.states
+    """Fills `jacobian_x` and `jacobian_z` = jacobian_x root at a point. Returns False if the sensor failed."""
+    problem, n = work.problem, work.state_count
     sensor = problem.sensor
-    if not sensor.linear:
-        locate(work, point.z)
-        if not differentiate(work, sensor.mapping, work.state):
+    if not sensor.is_linear:
+        retract(work, point.z)
+        if not differentiate(work, sensor.nonlinear, work.state):
             return False
-    for i in range(problem.count):
-        row = problem.jacobian[i]
-        set_scaled(row, 1.0 / problem.scales[i], sensor_row(work, problem.channels[i]), n)
-        if sensor.law.correlated:
+    for i in range(problem.channel_count):
+        row = problem.jacobian_x[i]
+        set_scaled(row, 1.0 / problem.scales[i], channel_row(work, problem.channels[i]), n)
+        if sensor.law.is_correlated:
             for j in range(i):
-                add_scaled(row, -problem.whitener[i, j], problem.jacobian[j], n)
-            set_scaled(row, problem.whitener[i, i], row, n)
-        combine_rows(problem.rows[i], row, work.record.root, n, problem.size)
-        problem.roundings[i] = ROUNDING * _magnitude(work, i)
+                add_scaled(row, -problem.correlation_factor[i, j], problem.jacobian_x[j], n)
+            set_scaled(row, problem.correlation_factor[i, i], row, n)
+        combine_rows(problem.jacobian_z[i], row, work.record.root, n, problem.size)
+        problem.rounding_errors[i] = ROUNDING * _magnitude(work, i)
     return True
 
 
 @kernel
 def _magnitude(work: Workspace, i: int) -> float:
-    """The size of the numbers that a residual is the difference of."""
+    """Returns the size of the numbers that were subtracted to give a residual, which sets its rounding error."""
     problem = work.problem
     total: float = abs(problem.innovations[i])
-    if not problem.sensor.linear:
+    if not problem.sensor.is_linear:
         total += abs(work.reading.values[problem.channels[i]]) / problem.scales[i]
-        for j in range(work.states):
-            total += abs(problem.jacobian[i, j] * work.state[j])
+        for j in range(work.state_count):
+            total += abs(problem.jacobian_x[i, j] * work.state[j])
     return total
 
 
 @kernel
 def evaluate(work: Workspace, point: Point) -> None:
-    """Fills in a point's residuals, weights and objective. The objective is NaN where the sensor failed."""
+    """Fills in a point's residuals, weights and objective F(z) = |z|^2 + sum_i penalty(r_i).
+
+    The objective is NaN if the sensor's function failed.
+    """
     problem = work.problem
     law, size = problem.sensor.law, problem.size
-    if problem.sensor.linear:
-        for i in range(problem.count):
-            point.residuals[i] = problem.innovations[i] - dot(problem.rows[i], point.z, size)
+    if problem.sensor.is_linear:
+        for i in range(problem.channel_count):
+            point.residuals[i] = problem.innovations[i] - dot(problem.jacobian_z[i], point.z, size)
     elif not _nonlinear_residuals(work, point):
         point.objective = math.nan
         return
     objective = dot(point.z, point.z, size)
-    for i in range(problem.count):
-        if problem.trusting:
+    for i in range(problem.channel_count):
+        if problem.as_gaussian:
             objective += point.residuals[i] ** 2
             point.weights[i] = 1.0
             continue
@@ -145,13 +162,35 @@ def evaluate(work: Workspace, point: Point) -> None:
 def _nonlinear_residuals(work: Workspace, point: Point) -> bool:
     problem = work.problem
     sensor = problem.sensor
-    locate(work, point.z)
-    if not call(sensor.mapping.value, sensor.mapping, work.state):
+    retract(work, point.z)
+    if not call(sensor.nonlinear.function, sensor.nonlinear, work.state):
         return False
-    for i in range(problem.count):
+    for i in range(problem.channel_count):
         channel = problem.channels[i]
-        residual = work.reading.values[channel] - sensor.mapping.value.out[channel]
-        point.residuals[i] = (wrap(residual) if sensor.wraps[channel] else residual) / problem.scales[i]
-    if sensor.law.correlated:
-        solve_lower(problem.whitener, point.residuals, problem.count)
+        residual = work.reading.values[channel] - sensor.nonlinear.function.out[channel]
+        point.residuals[i] = (wrap(residual) if sensor.is_angle[channel] else residual) / problem.scales[i]
+    if sensor.law.is_correlated:
+        solve_lower(problem.correlation_factor, point.residuals, problem.channel_count)
     return True
+
+
+@kernel
+def relative_weight(problem: Problem, i: int) -> float:
+    """Returns a channel's MM weight as a share of the weight of a perfect reading, from 0 to 1."""
+    law = problem.sensor.law
+    share: float = problem.point.weights[i] * max(1.0 / law.peak_weights[problem.channels[i]], law.least_variance)
+    return min(1.0, share)
+
+
+@kernel
+def store_weights_and_residuals(work: Workspace) -> None:
+    """Writes the point's weights and residuals into the record, with the residuals in the sensor's own units."""
+    problem, record, residuals = work.problem, work.record, work.problem.point.residuals
+    fill(record.weights, math.nan, work.max_channels)
+    fill(record.residuals, math.nan, work.max_channels)
+    for i in range(problem.channel_count):
+        residual = residuals[i]
+        if problem.sensor.law.is_correlated:  # undo the whitening
+            residual = residual / problem.correlation_factor[i, i] + dot(problem.correlation_factor[i], residuals, i)
+        record.weights[problem.channels[i]] = relative_weight(problem, i)
+        record.residuals[problem.channels[i]] = residual * problem.scales[i]

@@ -1,8 +1,6 @@
-"""The exact posterior along one channel.
+"""The exact posterior of one channel, for the covariance rule `moments`.
 
-In units of the noise's scale, the channel's true value u has the prior N(0, p), and the reading is
-d. Each function gives the posterior's mean and variance, both divided by p, and the logarithm of
-the integral of N(u; 0, p) exp(-penalty(d - u) / 2).
+In units of the noise's scale, the channel's true value u has the prior N(0, p), and the reading is d.
 """
 
 import math
@@ -12,17 +10,22 @@ import numpy as np
 from mmfilter.backend.jit import finite_kernel, kernel
 from mmfilter.backend.structs import Vector
 from mmfilter.solvers.native.calls import call_scalar
-from mmfilter.solvers.native.workspace import Law
+from mmfilter.solvers.native.workspace import NoiseLaw
 
 _NODES, _WEIGHTS = (tuple(map(float, part)) for part in np.polynomial.legendre.leggauss(8))
 _COMPONENTS_AT_ONCE = 32
-"""One pass of the widest vector loop. Fewer would be no faster."""
+"""This many mixture components fill one pass of the widest vector loop, so fewer would be no faster."""
 _PANEL_GROWTH = 1.5
 _NEGLIGIBLE = 1e-13
 
 
 @kernel
-def channel_posterior(law: Law, channel: int, d: float, p: float, scratch: Vector) -> tuple[float, float, float]:
+def channel_posterior(law: NoiseLaw, channel: int, d: float, p: float, scratch: Vector) -> tuple[float, float, float]:
+    """Returns u's posterior mean and variance, both divided by p, and the reading's log-likelihood.
+
+    The likelihood is the integral of N(u; 0, p) exp(-penalty(d - u) / 2). It comes from the law's Gaussian mixture
+    if that reaches far enough for this reading, and otherwise from quadrature.
+    """
     available, variances = law.mixture_sizes[channel], law.mixture_variances[channel]
     size = min(available, _COMPONENTS_AT_ONCE)
     while not p + d * d < law.mixture_reaches[channel, size - 1]:
@@ -32,35 +35,38 @@ def channel_posterior(law: Law, channel: int, d: float, p: float, scratch: Vecto
     if size == 1:
         total = p + variances[0]
         return d / total, variances[0] / total, 0.5 * (math.log(variances[0] / total) - d * d / total)
-    return _by_mixture(variances, law.mixture_logs[channel], size, d, p, scratch)
+    return _by_mixture(variances, law.mixture_log_weights[channel], size, d, p, scratch)
 
 
 @finite_kernel
 def _by_mixture(
     variances: Vector, log_weights: Vector, size: int, d: float, p: float, scratch: Vector
 ) -> tuple[float, float, float]:
-    """Each component is a Kalman update; the posterior is their mixture."""
-    top = -1e300
+    """Makes a Kalman update for each Gaussian component, and mixes the results by the components' likelihoods.
+
+    With S = p + variance for a component, mean / p = E[d / S], and variance / p = E[variance / S] + p Var[d / S].
+    """
+    largest = -1e300
     for j in range(size):
         inverse = 1.0 / (p + variances[j])
         scratch[j] = inverse
-        top = max(top, log_weights[j] - 0.5 * d * d * inverse)
-    mass = first = second = kept = 0.0
+        largest = max(largest, log_weights[j] - 0.5 * d * d * inverse)
+    mass = first = second = mean_ratio = 0.0
     for j in range(size):
         inverse = scratch[j]
-        weight = _exp(log_weights[j] - 0.5 * d * d * inverse - top) * math.sqrt(inverse)
+        weight = _exp(log_weights[j] - 0.5 * d * d * inverse - largest) * math.sqrt(inverse)
         mass += weight
         first += weight * inverse
         second += weight * inverse * inverse
-        kept += weight * inverse * variances[j]
+        mean_ratio += weight * inverse * variances[j]
     mean = first / mass
-    spread = max(0.0, second / mass - mean * mean)
-    return d * mean, kept / mass + p * d * d * spread, top + math.log(mass)
+    variance = max(0.0, second / mass - mean * mean)
+    return d * mean, mean_ratio / mass + p * d * d * variance, largest + math.log(mass)
 
 
 @finite_kernel
 def _exp(x: float) -> float:
-    """exp(x) for x <= 0, to 1e-10 where it matters, in arithmetic that vectorises."""
+    """Returns exp(x) for x <= 0 as a Taylor polynomial, squared 8 times. Unlike `math.exp`, that vectorises."""
     y = max(x, -100.0) / 256.0
     value = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720 + y / 5040))))))
     for _ in range(8):
@@ -69,11 +75,11 @@ def _exp(x: float) -> float:
 
 
 @kernel
-def _by_quadrature(law: Law, shape: float, d: float, p: float) -> tuple[float, float, float]:
-    """Gauss-Legendre panels that widen away from each place where mass can gather.
+def _by_quadrature(law: NoiseLaw, shape: float, d: float, p: float) -> tuple[float, float, float]:
+    """Integrates on Gauss-Legendre panels that widen away from each place where the posterior can have its mass.
 
-    Those are the mode nearest the prior, the mode nearest the reading, and the reading. Each is
-    kept as both u and the residual, since one or the other loses its digits when d is huge.
+    The places are the mode nearest the prior, the mode nearest the reading, and the reading itself. Each is the pair
+    (u, d - u), because when d is huge, one of the two loses its precision.
     """
     size = abs(d)
     places = (_mode(law, shape, size, p, size), _mode(law, shape, size, p, 0.0), (size, 0.0))
@@ -84,32 +90,34 @@ def _by_quadrature(law: Law, shape: float, d: float, p: float) -> tuple[float, f
     mass = first = second = 0.0
     for side in range(6):
         index, neighbour = side // 2, side // 2 + (1 if side % 2 else -1)
-        extent = 0.5 * abs(_gap(places[index], places[neighbour])) if 0 <= neighbour < 3 else math.inf
+        extent = 0.5 * abs(_separation(places[index], places[neighbour])) if 0 <= neighbour < 3 else math.inf
         sums = _integrate_outwards(law, shape, p, places[index], best, 1.0 if side % 2 else -1.0, extent)
         mass, first, second = mass + sums[0], first + sums[1], second + sums[2]
     shift = first / mass
-    log_evidence = math.log(mass / math.sqrt(math.tau * p)) - _cost(law, shape, p, best)
-    return math.copysign(best[0] + shift, d) / p, (second / mass - shift * shift) / p, log_evidence
+    log_likelihood = math.log(mass / math.sqrt(math.tau * p)) - _cost(law, shape, p, best)
+    return math.copysign(best[0] + shift, d) / p, (second / mass - shift * shift) / p, log_likelihood
 
 
 @kernel
-def _mode(law: Law, shape: float, d: float, p: float, residual: float) -> tuple[float, float]:
-    pull = 0.0
+def _mode(law: NoiseLaw, shape: float, d: float, p: float, residual: float) -> tuple[float, float]:
+    """Returns the place of the local mode that MM reaches from this residual."""
+    ratio = 0.0
     for _ in range(200):
-        pull = p * call_scalar(law.weight, residual, shape)
-        before, residual = residual, d / (1.0 + pull)
-        if (residual - before) ** 2 * (1.0 + pull) <= 1e-6 * p:
+        ratio = p * call_scalar(law.weight, residual, shape)
+        before, residual = residual, d / (1.0 + ratio)
+        if (residual - before) ** 2 * (1.0 + ratio) <= 1e-6 * p:
             break
-    return pull * residual, residual
+    return ratio * residual, residual
 
 
 @kernel
-def _cost(law: Law, shape: float, p: float, place: tuple[float, float]) -> float:
+def _cost(law: NoiseLaw, shape: float, p: float, place: tuple[float, float]) -> float:
     return 0.5 * (place[0] * place[0] / p + call_scalar(law.penalty, place[1], shape))
 
 
 @kernel
-def _gap(place: tuple[float, float], origin: tuple[float, float]) -> float:
+def _separation(place: tuple[float, float], origin: tuple[float, float]) -> float:
+    """Returns the difference in u between two places, from whichever of their two numbers is the more precise."""
     if place[0] + origin[0] < place[1] + origin[1]:
         return place[0] - origin[0]
     return origin[1] - place[1]
@@ -117,7 +125,7 @@ def _gap(place: tuple[float, float], origin: tuple[float, float]) -> float:
 
 @kernel
 def _integrate_outwards(
-    law: Law,
+    law: NoiseLaw,
     shape: float,
     p: float,
     place: tuple[float, float],
@@ -125,16 +133,16 @@ def _integrate_outwards(
     direction: float,
     extent: float,
 ) -> tuple[float, float, float]:
-    """The posterior's first three moments about the best place, on one side of another."""
-    gap, best_penalty = _gap(place, best), call_scalar(law.penalty, best[1], shape)
+    """Integrates from `place` in one direction for `extent`. Returns the moments 0, 1 and 2 about `best`."""
+    separation, best_penalty = _separation(place, best), call_scalar(law.penalty, best[1], shape)
     narrowest = 1.0 / math.sqrt(1.0 / p + call_scalar(law.weight, place[1], shape))
     mass = first = second = start = 0.0
-    while start < extent and not law.penalty.alarm.raised:
+    while start < extent and not law.penalty.error.raised:
         end = min(extent, max(start + narrowest, _PANEL_GROWTH * start))
         before = second
         for node in range(len(_NODES)):
             offset = direction * (start + 0.5 * (end - start) * (1.0 + _NODES[node]))
-            shift = gap + offset
+            shift = separation + offset
             rise = shift * (2.0 * best[0] + shift) / p
             rise += call_scalar(law.penalty, place[1] - offset, shape) - best_penalty
             weight = 0.5 * (end - start) * _WEIGHTS[node] * math.exp(min(-0.5 * rise, 200.0))

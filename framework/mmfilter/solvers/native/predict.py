@@ -1,156 +1,87 @@
-"""From the last estimate to the prior of the next."""
+"""The prediction: from the last estimate to the prior of the next reading."""
 
 import math
 
 from mmfilter.backend.jit import kernel
-from mmfilter.backend.simd import add_scaled, dot
-from mmfilter.backend.structs import Matrix, Vector
-from mmfilter.solvers.constants import NO_FREEDOM, ROUNDING
+from mmfilter.backend.simd import dot
+from mmfilter.backend.structs import Matrix
 from mmfilter.solvers.native.calls import call, differentiate
 from mmfilter.solvers.native.linalg import (
-    absorb_columns,
+    add_to_root,
     combine_rows,
     copy,
-    fill,
-    norm,
     semidefinite_root,
-    shrink_along,
 )
-from mmfilter.solvers.native.workspace import Motion, Workspace
+from mmfilter.solvers.native.workspace import Model, Workspace
 
 
 @kernel
 def predict(work: Workspace, dt: float) -> bool:
-    """Moves the mean, and makes the root one of A P A' + Q. False if the model failed."""
-    motion, root, n = work.motion, work.record.root, work.states
-    if not move(work, dt):
+    """x = f(x, u, dt) and P = A P A' + Q, where A is f's Jacobian. Returns False if the model failed."""
+    model, root, n = work.model, work.record.root, work.state_count
+    if not predict_mean(work, dt):
         return False
     for i in range(n):
-        combine_rows(work.matrix[i], motion.transition[i], root, n, n)
-    _copy_rows(root, motion.noise_root, n)
-    absorb_columns(root, work.matrix, work.vector, n)
+        combine_rows(work.scratch_matrix[i], model.transition[i], root, n, n)
+    for i in range(n):
+        copy(root[i], model.noise_root[i], n)
+    add_to_root(root, work.scratch_matrix, work.scratch, n)
     return True
 
 
 @kernel
-def move(work: Workspace, dt: float) -> bool:
-    """Moves the mean alone, and leaves this step's matrices in `work.motion`."""
-    return _move_linearly(work, dt) if work.motion.linear else _move_by_function(work, dt)
+def predict_mean(work: Workspace, dt: float) -> bool:
+    """x = f(x, u, dt). It also leaves A and the root of Q in `work.model`. Returns False if the model failed."""
+    return _predict_linear(work, dt) if work.model.is_linear else _predict_nonlinear(work, dt)
 
 
 @kernel
-def _copy_rows(target: Matrix, source: Matrix, size: int) -> None:
-    for i in range(size):
-        copy(target[i], source[i], size)
-
-
-@kernel
-def _move_linearly(work: Workspace, dt: float) -> bool:
-    motion, record, n = work.motion, work.record, work.states
-    if not motion.stepwise and dt != motion.dt and not _discretise(motion, dt, n):
+def _predict_linear(work: Workspace, dt: float) -> bool:
+    model, record, n = work.model, work.record, work.state_count
+    if not model.is_stepwise and dt != model.dt and not _discretise(model, dt, n):
         return False
     for i in range(n):
-        work.state[i] = dot(motion.transition[i], record.mean, n)
+        work.state[i] = dot(model.transition[i], record.mean, n)
     for i in range(n):
-        record.mean[i] = work.state[i] + dot(motion.control_gain[i], record.control, motion.controls)
+        record.mean[i] = work.state[i] + dot(model.control_gain[i], record.control, model.control_count)
     return True
 
 
 @kernel
-def _discretise(motion: Motion, dt: float, n: int) -> bool:
-    _evaluate_polynomial(motion.transition, motion.transition_terms, motion.terms, dt, n, n)
-    _evaluate_polynomial(motion.control_gain, motion.control_terms, motion.terms, dt, n, motion.controls)
-    _evaluate_polynomial(motion.noise, motion.noise_terms, motion.terms, dt, n, n)
-    valid = semidefinite_root(motion.noise_root, motion.noise, n)
-    motion.dt = dt if valid else math.nan
+def _discretise(model: Model, dt: float, n: int) -> bool:
+    """Evaluates a linear model's A, B and Q for this time step. Returns False if Q is no covariance."""
+    _evaluate_polynomial(model.transition, model.transition_polynomial, model.coefficient_count, dt, n, n)
+    _evaluate_polynomial(
+        model.control_gain, model.control_polynomial, model.coefficient_count, dt, n, model.control_count
+    )
+    _evaluate_polynomial(model.noise, model.noise_polynomial, model.coefficient_count, dt, n, n)
+    valid = semidefinite_root(model.noise_root, model.noise, n)
+    model.dt = dt if valid else math.nan
     return valid
 
 
 @kernel
-def _evaluate_polynomial(out: Matrix, terms: Matrix, count: int, dt: float, rows: int, columns: int) -> None:
+def _evaluate_polynomial(out: Matrix, coefficients: Matrix, count: int, dt: float, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
             value = 0.0
             for power in range(count - 1, -1, -1):
-                value = value * dt + terms[power, i * columns + j]
+                value = value * dt + coefficients[power, i * columns + j]
             out[i, j] = value
 
 
 @kernel
-def _move_by_function(work: Workspace, dt: float) -> bool:
-    """The mapping's slope is `motion.transition`, and the noise function writes into `motion.noise`."""
-    motion, mean = work.motion, work.record.mean
-    mapping = motion.mapping
-    mapping.value.dt = mapping.jacobian.dt = motion.noise_function.dt = dt
+def _predict_nonlinear(work: Workspace, dt: float) -> bool:
+    """`differentiate` writes into `model.transition`, and the noise function into `model.noise`."""
+    model, mean = work.model, work.record.mean
+    nonlinear = model.nonlinear
+    nonlinear.function.dt = nonlinear.derivative.dt = model.noise_function.dt = dt
     if not (
-        differentiate(work, mapping, mean)
-        and call(motion.noise_function, mapping, mean)
-        and semidefinite_root(motion.noise_root, motion.noise, work.states)
-        and call(mapping.value, mapping, mean)
+        differentiate(work, nonlinear, mean)
+        and call(model.noise_function, nonlinear, mean)
+        and semidefinite_root(model.noise_root, model.noise, work.state_count)
+        and call(nonlinear.function, nonlinear, mean)
     ):
         return False
-    copy(mean, mapping.value.out, work.states)
+    copy(mean, nonlinear.function.out, work.state_count)
     return True
-
-
-@kernel
-def measure_spreads(work: Workspace) -> None:
-    for i in range(work.states):
-        work.spreads[i] = norm(work.record.root[i], work.states)
-
-
-@kernel
-def is_free(work: Workspace, weights: Vector, deviation: float) -> bool:
-    """Whether the prior lets the combination `weights . x`, of this deviation, move at all."""
-    uncancelled = 0.0
-    for i in range(work.states):
-        uncancelled += abs(weights[i]) * work.spreads[i]
-    return deviation > NO_FREEDOM * uncancelled
-
-
-@kernel
-def condition_on_equalities(work: Workspace) -> None:
-    """Conditions the prior on each linear equality. No step in its root's directions then breaks one."""
-    constraints, root, n = work.constraints, work.record.root, work.states
-    direction, gain = work.vector, work.state
-    for j in range(constraints.equalities):
-        row = constraints.equality_rows[j]
-        measure_spreads(work)
-        combine_rows(direction, row, root, n, n)
-        variance = dot(direction, direction, n)
-        if not is_free(work, row, math.sqrt(variance)):
-            continue
-        for i in range(n):
-            gain[i] = dot(root[i], direction, n) / variance
-        for _ in range(2):  # the second pass removes the first one's rounding
-            miss = constraints.equality_targets[j] - dot(row, work.record.mean, n)
-            add_scaled(work.record.mean, miss, gain, n)
-            flatten_root(work, row, gain)
-        for i in range(n):
-            if norm(root[i], n) <= ROUNDING * work.spreads[i]:
-                fill(root[i], 0.0, n)
-
-
-@kernel
-def flatten_root(work: Workspace, row: Vector, gain: Vector) -> None:
-    """Leaves `row . x` no variance, by moving states in the proportions of `gain`, where row . gain = 1."""
-    root, n = work.record.root, work.states
-    combine_rows(work.vector, row, root, n, n)
-    for i in range(n):
-        add_scaled(root[i], -gain[i], work.vector, n)
-
-
-@kernel
-def concentrate_root(work: Workspace, span: Matrix, directions: int) -> None:
-    """Rotates the root's columns so that the first few alone move what a step depends on."""
-    root, n, reflector = work.record.root, work.states, work.vector
-    for j in range(directions):
-        combine_rows(reflector, span[j], root, n, n)
-        head = reflector[j]
-        fill(reflector, 0.0, j + 1)
-        tail = dot(reflector, reflector, n)
-        if tail == 0.0:
-            continue
-        length = math.copysign(math.sqrt(head * head + tail), head)
-        reflector[j] = head + length
-        shrink_along(root, 0, n, reflector, 1.0 / (length * reflector[j]), work.state, n)

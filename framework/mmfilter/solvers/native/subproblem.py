@@ -1,8 +1,8 @@
-"""One iteration's QCQP: min gradient . step + step' hessian step / 2, within the constraints' bounds.
+"""One iteration's subproblem: minimise gradient . step + step' hessian step / 2 within each row's convex bound.
 
-A row's bound keeps its convex squares and takes the tangent of the rest. A sphere has no convex
-inside, so it is kept whole. Newton's method on the optimality conditions solves the QCQP, as a
-sequence of least-distance problems, from the last iteration's multipliers.
+A row's bound keeps its convex squares, and replaces the rest by their tangent. A sphere has no convex bound, and
+enters as it is. This is a quadratically constrained quadratic program. Sequential quadratic programming solves it,
+starting from the last iteration's multipliers.
 """
 
 from mmfilter.backend.jit import kernel
@@ -17,7 +17,14 @@ NEWTON_TOLERANCE = 1e-9
 
 
 @kernel
+def solve_subproblem(work: Workspace) -> bool:
+    """Fills `problem.step`. Returns False if the Hessian is not positive definite, or no step is feasible."""
+    return _solve_constrained(work) if work.constraints.enforced_count else solve_unconstrained(work)
+
+
+@kernel
 def solve_unconstrained(work: Workspace) -> bool:
+    """step = -inv(hessian) gradient."""
     problem, size = work.problem, work.problem.size
     if not cholesky(problem.factor, problem.hessian, size):
         return False
@@ -28,39 +35,39 @@ def solve_unconstrained(work: Workspace) -> bool:
 
 
 @kernel
-def solve_constrained(work: Workspace) -> bool:
+def _solve_constrained(work: Workspace) -> bool:
     """Fills `step` and the multipliers. The constraints must have been checked at the current point."""
     problem, constraints, size = work.problem, work.constraints, work.problem.size
     fill(problem.step, 0.0, size)
-    settled = False
+    converged = False
     for _ in range(NEWTON_STEPS):
-        if linearise_bounds(work) and settled:
+        if linearise_bounds(work) and converged:
             return True
-        was_curved = _presses_on_a_curve(work)
+        was_curved = _has_active_curved_row(work)
         if not _factor_lagrangian(work):
             break
-        _slope_at_step(work)
+        _update_model_gradient(work)
         moved = solve_linearised(work)
         if not moved >= 0.0:
             break
-        settled = moved <= NEWTON_TOLERANCE or not (was_curved or _presses_on_a_curve(work))
-    fill(constraints.multipliers, 0.0, constraints.enforced)
+        converged = moved <= NEWTON_TOLERANCE or not (was_curved or _has_active_curved_row(work))
+    fill(constraints.multipliers, 0.0, constraints.enforced_count)
     return False
 
 
 @kernel
 def linearise_bounds(work: Workspace) -> bool:
-    """Takes each bound's tangent at the current step, and tells whether the step is within them all."""
-    constraints, qp, step, size = work.constraints, work.projection, work.problem.step, work.problem.size
+    """Puts each bound's tangent at the current step into the QP. Returns whether the step is within all bounds."""
+    constraints, qp, step, size = work.constraints, work.qp, work.problem.step, work.problem.size
     within = True
-    for j in range(constraints.enforced):
+    for j in range(constraints.enforced_count):
         value = constraints.values[j] + dot(constraints.gradients[j], step, size)
         copy(qp.normals[j], constraints.gradients[j], size)
         for f in range(constraints.starts[j] + 1, constraints.starts[j + 1]):
             if constraints.signs[f] > 0.0:
-                change = dot(constraints.slopes[f], step, size)
+                change = dot(constraints.term_jacobian[f], step, size)
                 value += change * change
-                add_scaled(qp.normals[j], 2.0 * change, constraints.slopes[f], size)
+                add_scaled(qp.normals[j], 2.0 * change, constraints.term_jacobian[f], size)
         qp.bounds[j] = -value
         within &= holds(constraints, j, value)
     return within
@@ -68,31 +75,32 @@ def linearise_bounds(work: Workspace) -> bool:
 
 @kernel
 def solve_linearised(work: Workspace) -> float:
-    """Adds to the step the minimiser, within the tangents, of the quadratic in `factor` and `correction`.
+    """Adds to `step` the d that minimises model_gradient . d + |L' d|^2 / 2 within the tangents. L is `factor`.
 
-    Gives how far it moved, relative to the pull on it, or -1 where the tangents leave no room.
+    With y = L' d + inv(L) model_gradient, that is a least-distance problem in y. Returns the length of d relative
+    to the gradient's, or -1 if the tangents leave no room.
     """
-    problem, constraints, qp, size = work.problem, work.constraints, work.projection, work.problem.size
-    pull = problem.correction
-    solve_lower(problem.factor, pull, size)
-    for j in range(constraints.enforced):
+    problem, constraints, qp, size = work.problem, work.constraints, work.qp, work.problem.size
+    whitened = problem.model_gradient
+    solve_lower(problem.factor, whitened, size)
+    for j in range(constraints.enforced_count):
         solve_lower(problem.factor, qp.normals[j], size)
-        qp.bounds[j] += dot(qp.normals[j], pull, size)
+        qp.bounds[j] += dot(qp.normals[j], whitened, size)
     if not solve_least_distance(qp, constraints, size):
         return -1.0
-    copy(constraints.multipliers, qp.multipliers, constraints.enforced)
-    strength = 1.0 + dot(pull, pull, size)
-    add_scaled(qp.solution, -1.0, pull, size)
-    moved = dot(qp.solution, qp.solution, size) / strength
+    copy(constraints.multipliers, qp.multipliers, constraints.enforced_count)
+    scale = 1.0 + dot(whitened, whitened, size)
+    add_scaled(qp.solution, -1.0, whitened, size)
+    moved = dot(qp.solution, qp.solution, size) / scale
     solve_upper(problem.factor, qp.solution, size)
     add_scaled(problem.step, 1.0, qp.solution, size)
     return float(moved**0.5)
 
 
 @kernel
-def _presses_on_a_curve(work: Workspace) -> bool:
+def _has_active_curved_row(work: Workspace) -> bool:
     constraints = work.constraints
-    for j in range(constraints.enforced):
+    for j in range(constraints.enforced_count):
         second = constraints.starts[j] + 1  # convex squares come first
         if constraints.multipliers[j] != 0.0 and second < constraints.starts[j + 1] and constraints.signs[second] > 0.0:
             return True
@@ -101,25 +109,29 @@ def _presses_on_a_curve(work: Workspace) -> bool:
 
 @kernel
 def _factor_lagrangian(work: Workspace) -> bool:
-    """A sphere's multiplier can be negative. Where that spoils convexity, its curvature is left out."""
+    """Factors the Hessian of the Lagrangian: `hessian` plus each row's curvature times its multiplier.
+
+    A sphere's multiplier can be negative. If that makes the matrix indefinite, the sphere's curvature is left out.
+    """
     problem, constraints, size = work.problem, work.constraints, work.problem.size
     for attempt in range(2):
         for i in range(size):
             copy(problem.factor[i], problem.hessian[i], i + 1)
-        for j in range(constraints.enforced):
+        for j in range(constraints.enforced_count):
             multiplier = constraints.multipliers[j]
             if multiplier > 0.0 or (multiplier < 0.0 and attempt == 0):
                 for f in range(constraints.starts[j] + 1, constraints.starts[j + 1]):
                     if constraints.signs[f] > 0.0:
-                        add_outer(problem.factor, 2.0 * multiplier, constraints.slopes[f], size)
+                        add_outer(problem.factor, 2.0 * multiplier, constraints.term_jacobian[f], size)
         if cholesky(problem.factor, problem.factor, size):
             return True
     return False
 
 
 @kernel
-def _slope_at_step(work: Workspace) -> None:
+def _update_model_gradient(work: Workspace) -> None:
+    """model_gradient = gradient + hessian step."""
     problem = work.problem
     for i in range(problem.size):
-        problem.correction[i] = problem.gradient[i] + dot(problem.hessian[i], problem.step, i + 1)
-        add_scaled(problem.correction, problem.step[i], problem.hessian[i], i)
+        problem.model_gradient[i] = problem.gradient[i] + dot(problem.hessian[i], problem.step, i + 1)
+        add_scaled(problem.model_gradient, problem.step[i], problem.hessian[i], i)

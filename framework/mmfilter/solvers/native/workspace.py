@@ -1,175 +1,201 @@
-"""What the kernels work on. Sizes: n states, m channels, k free directions, p constraint rows.
+"""The data that the kernels work on. `Workspace`, at the end, holds all of it.
 
-A step moves the prediction by `root @ z`, so the prior term is |z|^2 and no covariance is ever
-inverted. Residuals and their rows are in units of the noise's scale.
+Shapes use n states, m channels, c controls, k unknowns of a step, p constraint rows and q terms of those rows.
+
+A step's unknown is z in x = mean + root z, where root root' is the prior's covariance. The prior's cost is then
+|z|^2, and no covariance is ever inverted. Residuals and their Jacobians are divided by the noise's scale.
+Fields of the type int that read as yes or no, such as `has_jacobian`, hold 1 or 0.
 """
-
-from __future__ import annotations
 
 from mmfilter.backend.structs import Codes, Indices, Matrix, Struct, Vector
 
 
-class Alarm(Struct):
+class ErrorFlag(Struct):
     raised: int
-    """Set when a plugin's function raises. No function is called again until Python has seen to it."""
+    """Set when a plugin or a callback raises. None is called again until Python has reported the error."""
 
 
-class Scalar(Struct):
+class Callback(Struct):
+    """A Python function without arguments. It reads its inputs from the workspace, and writes its results there."""
+
+    address: int
+    finished: int
+    """Python sets this if the function returns without raising."""
+    error: ErrorFlag
+
+
+class ScalarFunction(Struct):
     """A plugin's function of two numbers."""
 
     address: int
-    interpreted: int
-    alarm: Alarm
+    """Of its machine code. If it is plain Python, this is 0 and `callback` is used."""
+    callback: Callback
+    error: ErrorFlag
     failed: int
     first: float
     second: float
-    """The arguments on which it failed."""
+    result: float
+    """These three carry a callback's arguments and result, or the arguments on which machine code failed."""
 
 
-class Function(Struct):
-    """A plugin's function of arrays, with the buffers that it is called on."""
+class ArrayFunction(Struct):
+    """A plugin's function of the state, with the buffers that it is called on. The first fields are as above."""
 
     address: int
-    interpreted: int
-    """The address is then a Python callback, which reads the buffers itself."""
+    callback: Callback
+    error: ErrorFlag
+    failed: int
     takes_time: int
-    inputs: int
-    controls: int
+    """Whether it is a model's function(x, u, dt), and not a sensor's function(x)."""
+    input_count: int
+    control_count: int
     parameter_count: int
     rows: int
     columns: int
-    """0 where the result is a vector."""
+    """The shape of the result. `columns` is 0 for a vector."""
     state: Vector
     control: Vector
     dt: float
     parameters: Vector
     out: Vector
-    alarm: Alarm
-    failed: int
 
 
-class Mapping(Struct):
-    """A function and its Jacobian."""
+class Differentiable(Struct):
+    """A nonlinear model's or sensor's function, with its derivative."""
 
-    value: Function
-    jacobian: Function
-    has_jacobian: int
+    function: ArrayFunction
+    derivative: ArrayFunction
+    has_derivative: int
     states: Indices
-    wraps: Indices
-    """1 for each output that is an angle."""
-    slope: Matrix
-    """The Jacobian as last evaluated, over all n states."""
+    """The states that it reads."""
+    is_angle: Indices
+    """For each output."""
+    jacobian: Matrix
+    """The derivative as last evaluated, over all n states."""
 
 
-class Motion(Struct):
-    linear: int
-    terms: int
-    transition_terms: Matrix
-    """A row for each power of dt, holding a flat matrix. So do the next two."""
-    control_terms: Matrix
-    noise_terms: Matrix
-    mapping: Mapping
-    noise_function: Function
-    controls: int
-    stepwise: int
+class Model(Struct):
+    is_linear: int
+    is_stepwise: int
+    control_count: int
+    is_wrapped: Indices
+    """For each state, whether it is kept within [-pi, pi]."""
+    # A linear model's A, B and Q are polynomials in dt. Row i holds the coefficient of dt^i, as a flat matrix.
+    coefficient_count: int
+    transition_polynomial: Matrix
+    control_polynomial: Matrix
+    noise_polynomial: Matrix
+    # A nonlinear model has functions.
+    nonlinear: Differentiable
+    noise_function: ArrayFunction
+    # A (n, n), B (n, c), Q (n, n) and a square root of Q, for the last time step `dt`.
     dt: float
-    """The time step that the four matrices below were last made for."""
     transition: Matrix
     control_gain: Matrix
     noise: Matrix
     noise_root: Matrix
-    wraps: Indices
 
 
-class Law(Struct):
-    penalty: Scalar
-    weight: Scalar
+class NoiseLaw(Struct):
+    """A sensor's `mmfilter.NoiseLaw`, with each channel's `mmfilter.Mixture` as a row of the last three matrices."""
+
+    penalty: ScalarFunction
+    weight: ScalarFunction
     scales: Vector
     shapes: Vector
-    peaks: Vector
+    peak_weights: Vector
     """Each channel's weight at a residual of zero."""
     least_variance: float
-    correlated: int
+    is_correlated: int
     correlation: Matrix
     mixture_sizes: Indices
     mixture_variances: Matrix
-    mixture_logs: Matrix
+    mixture_log_weights: Matrix
     mixture_reaches: Matrix
 
 
 class Sensor(Struct):
-    channels: int
+    channel_count: int
     first_channel: int
-    """Its place among the channels of all sensors."""
-    linear: int
+    """The index of its first channel among the channels of all sensors."""
+    is_linear: int
     matrix: Matrix
-    mapping: Mapping
-    wraps: Indices
-    law: Law
-    directions: int
+    """C, or a nonlinear sensor's Jacobian as last evaluated, (m, n)."""
+    nonlinear: Differentiable
+    is_angle: Indices
+    law: NoiseLaw
+    span_size: int
     span: Matrix
-    """The combinations of states that a step's objective and constraints can depend on."""
+    """(span_size, n). A step's measurement terms and constraints depend on the state only through `span` x."""
 
 
 class Constraints(Struct):
-    """Each row is g = constant + f_0 + sum of sign * f^2 over its features f = weights . (x - center)."""
+    """The rows g = constant + t_0 + sum_i sign_i t_i^2, whose terms are t = weights (x - center).
 
-    rows: int
-    enforced: int
-    """`rows`, or 0 while a step goes on without them."""
+    `Row` in config/constraints.py defines them, and `StackedRows` lays them out as here.
+    """
+
+    row_count: int
+    enforced_count: int
+    """`row_count`, or 0 while a step is solved without its constraints."""
+    name_count: int
     owners: Indices
-    names: int
-    convex: int
+    """For each row, the named constraint that it belongs to."""
+    is_convex: int
     kinds: Indices
     constants: Vector
     starts: Indices
+    """Row j has the terms from starts[j] up to starts[j + 1]."""
     signs: Vector
     weights: Matrix
     centers: Matrix
-    equalities: int
+    # The linear equalities once more, as equality_rows x = equality_targets with orthonormal rows.
+    equality_count: int
     equality_rows: Matrix
-    """Orthonormal."""
     equality_targets: Vector
+    # Bounds on single states, (n,).
     lower: Vector
-    """Bounds on single states, which the estimate is rounded onto."""
     upper: Vector
-    constrained: Indices
-    """1 for each state that a row depends on."""
-    seeds: Matrix
-    # Made anew for each step.
+    is_constrained: Indices
+    """For each state, whether any row depends on it."""
+    random_starts: Matrix
+    # For this step: the terms are offsets + term_jacobian z, and each may be wrong by its tolerance.
     offsets: Vector
-    slopes: Matrix
-    """Features are offsets + slopes z."""
-    slacks: Vector
-    """How far each feature may be off."""
+    term_jacobian: Matrix
+    term_tolerances: Vector
     multipliers: Vector
-    conflicting: Indices
-    concavities: Vector
-    """The largest that each row's concave squares have been since it was last mirrored."""
-    # At the point that was checked last.
+    is_conflicting: Indices
+    """Marks the rows that together left a subproblem without a feasible point."""
+    largest_concave_parts: Vector
+    """For each row, since the other side of its apex was last tried."""
+    # At the point that was checked last: g (p,), its gradient in z (p, k), and how far above zero g may be (p,).
     values: Vector
     gradients: Matrix
     tolerances: Vector
 
 
 class LeastDistance(Struct):
-    """min |y| subject to normals y <= bounds."""
+    """The quadratic program: minimise |y| subject to normals y <= bounds."""
 
     normals: Matrix
     bounds: Vector
     lengths: Vector
     signs: Vector
+    """0 for an inactive row. For an active one 1, or -1 if it is an equality that is approached from below."""
     solution: Vector
     multipliers: Vector
     active_count: int
     active: Indices
     basis: Matrix
     triangle: Matrix
-    """Row i holds the i-th active normal's coordinates in the orthonormal `basis`."""
-    exchange: Vector
+    """The QR factors of the active normals: row i of `triangle` holds normal i's coordinates in `basis`."""
+    dual_step: Vector
+    """How fast each active multiplier falls as the entering row's multiplier rises."""
 
 
 class Point(Struct):
+    """A candidate z (k,), with its residuals (m,), their MM weights (m,), and the objective F(z)."""
+
     z: Vector
     residuals: Vector
     weights: Vector
@@ -177,35 +203,50 @@ class Point(Struct):
 
 
 class Problem(Struct):
-    """One step's problem, over the channels that are present."""
+    """One step's minimisation. Its arrays by channel cover only the channels that the reading has values for."""
 
     size: int
-    count: int
-    trusting: int
-    """While set, the noise counts as Gaussian."""
-    started_again: int
+    """k, the length of z."""
     sensor: Sensor
+    channel_count: int
     channels: Indices
+    """Each present channel's index among the sensor's channels."""
     scales: Vector
     shapes: Vector
-    whitener: Matrix
+    correlation_factor: Matrix
+    """The Cholesky factor of the present channels' correlation, which whitens their residuals."""
     innovations: Vector
-    roundings: Vector
-    """How much of each residual is rounding error."""
-    jacobian: Matrix
-    rows: Matrix
-    """jacobian @ root."""
+    """The residuals at the prediction, z = 0."""
+    rounding_errors: Vector
+    """The size of the rounding error in each residual."""
+    jacobian_x: Matrix
+    jacobian_z: Matrix
+    """The expected reading's Jacobian in x, (m, n), and in z, (m, k). The residuals' Jacobians are minus these."""
+    as_gaussian: int
+    """While set, the noise law is replaced by a Gaussian of the same scale."""
+    is_second_start: int
     point: Point
+    """The current iterate."""
     trial: Point
+    """The point that `step` leads to, until it is accepted or rejected."""
+    # The subproblem minimises gradient . step + step' hessian step / 2. `hessian` holds a lower triangle only.
     gradient: Vector
     hessian: Matrix
     factor: Matrix
+    """The Cholesky factor of `hessian`, with the active constraints' curvature added."""
     step: Vector
-    correction: Vector
-    best: Vector
+    model_gradient: Vector
+    """The gradient of the subproblem's objective at `step`."""
+    best_z: Vector
+    """The best point that restoration has found."""
+    first_z: Vector
+    first_flags: Vector
+    """The first solution, kept while a second start is tried."""
 
 
 class Reading(Struct):
+    """The measurement that the next step fuses. NaN among the values marks a missing channel."""
+
     time: float
     sensor: int
     values: Vector
@@ -216,7 +257,7 @@ class Reading(Struct):
 
 
 class Header(Struct):
-    """The numbers at the start of a record."""
+    """The scalars at the start of a record."""
 
     time: float
     steps: int
@@ -226,36 +267,52 @@ class Header(Struct):
     iterations: int
     not_finite: int
     odd_variances: int
+    """These two count the reading's values and variances that could not be used."""
     recovered: int
-    notable: int
-    """Whether any of the above is out of the ordinary, so that Python need look at one number only."""
-    log_evidence: float
+    has_events: int
+    """Not 0 if the step has anything to count or warn of, so that Python usually reads this one number."""
+    log_likelihood: float
+    """Of the reading, given the readings before it."""
 
 
 class Record(Struct):
-    """The filter's whole state and the last step's result, as views of one array."""
+    """Views of one record: the filter's whole state, and the last step's result."""
 
     header: Header
     mean: Vector
     root: Matrix
+    """A square root of the covariance, (n, n). The filter works on this, and `covariance` is made from it."""
     covariance: Matrix
+    # As in `Estimate`, for each channel of the last reading.
     weights: Vector
     residuals: Vector
     innovations: Vector
     flags: Vector
+    """INACTIVE, ACTIVE or VIOLATED, for each named constraint."""
     control: Vector
+    # The rest have a number for each channel of every sensor. health.py and recovery.py keep them.
+    health: Vector
+    """AGREEING, DISAGREEING or OVERRULED."""
+    outlier_bits: Vector
+    outlier_counts: Vector
+    """A whole number with a bit for each recent reading, set for an outlier, and how many of the bits are set."""
     streaks: Vector
     offsets: Vector
+    """For how many readings the channel has been far off by a steady amount, and by how much."""
     unopposed: Vector
+    """For how many readings in a row, late in a streak, no other channels have confirmed the estimate."""
     heard: Vector
     intervals: Vector
+    """The stamp of the channel's last reading, and its longest recent interval between readings."""
 
 
 class Batch(Struct):
+    """T sorted readings, and room for their estimates. A matrix that belongs to a reading is one flat row."""
+
     length: int
-    next: int
-    restarts: int
-    """Each row then has the mean and covariance that stand in it for its prior."""
+    next_row: int
+    has_priors: int
+    """If set, each row starts from the mean and covariance that are stored in it, and not from the row before."""
     times: Vector
     values: Matrix
     has_sensors: int
@@ -271,68 +328,79 @@ class Batch(Struct):
     weights: Matrix
     residuals: Matrix
     codes: Codes
-    """Status, solver, iterations and sensor, then a flag for each constraint."""
+    """The status, solver, iterations and sensor, then a flag for each constraint."""
+    # The header's fields, summed over the rows.
     not_finite: int
     odd_variances: int
-    log_evidence: float
+    log_likelihood: float
 
 
-class Chain(Struct):
-    """A log as a linear problem in the shifts from a trajectory. A matrix a log row is stored as that many rows."""
+class LinearisedLog(Struct):
+    """The smoother's linear least-squares problem, whose unknowns are the shifts of T states from a trajectory.
 
-    width: int
-    """Weighted residuals a row: the channels, and then the constraints' pulls."""
+    The matrices of all T times are stacked, so time t's (n, n) matrix is the rows from t n up to (t + 1) n.
+    """
+
     for_covariance: int
-    angles: Indices
+    is_angle: Indices
+    # The motion: shifts[t] = transitions[t] shifts[t - 1] + defects[t] + noise_roots[t] e. Time 0 holds the prior.
     transitions: Matrix
+    defects: Matrix
     noise_roots: Matrix
-    gaps: Matrix
-    """shift[k] = transitions[k] shift[k - 1] + gaps[k] + noise. Row 0 holds the prior."""
-    rows: Matrix
+    # The cost at each time: sum_j weights[j] (residuals[j] - jacobians[j] . shift)^2.
+    width: int
+    """How many such terms a time has: the channels, and then the constraints' pseudo-measurements."""
+    jacobians: Matrix
     residuals: Matrix
     weights: Matrix
+    # The solution.
     shifts: Matrix
     covariances: Matrix
-    # From the forward pass to the backward one.
+    # What the forward pass leaves for the backward pass. `solve_log` defines them.
     roots: Matrix
     centers: Matrix
     couplings: Matrix
-    spreads: Matrix
+    conditional_roots: Matrix
     # Scratch.
     factor: Matrix
     joint: Matrix
     extra: Matrix
-    slope: Vector
+    scratch: Vector
     direction: Vector
-    later: Vector
+    next_z: Vector
 
 
 class Workspace(Struct):
-    states: int
-    widest: int
-    """The most channels that a sensor has."""
-    motion: Motion
+    state_count: int
+    max_channels: int
+    """The most channels that one sensor has."""
+    model: Model
     sensor_count: int
     sensors: list[Sensor]
     constraints: Constraints
-    alarm: Alarm
+    # The surrogate plugin's `mmfilter.Curvature`. `log` has neither a function nor `is_isotropic`.
     has_curvature: int
-    curvature: Scalar
-    isotropic: int
-    moments: int
+    curvature: ScalarFunction
+    is_isotropic: int
+    # The estimator file's settings. `patience` is 0 if recovery is off.
+    uses_moments: int
     solver: int
     tolerance: float
     max_iterations: int
     patience: int
+    ipopt: Callback
+    """Solves `problem` with the plain MM loop."""
+    error: ErrorFlag
     reading: Reading
     record: Record
     problem: Problem
-    projection: LeastDistance
+    qp: LeastDistance
     batch: Batch
-    chain: Chain
+    log: LinearisedLog
     state: Vector
-    spreads: Vector
-    """The prior deviation of each state, where `measure_spreads` has run."""
-    vector: Vector
-    matrix: Matrix
-    """This and `vector` are scratch: no function expects them to outlast a call to another."""
+    """The state x that `retract` last computed."""
+    deviations: Vector
+    """Each state's prior deviation, as `measure_deviations` last computed it."""
+    scratch: Vector
+    scratch_matrix: Matrix
+    """Any kernel may overwrite these two."""

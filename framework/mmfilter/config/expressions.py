@@ -1,7 +1,5 @@
 """Constraints that plugins write as Pyomo expressions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,12 +10,15 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from mmfilter.arrays import Array
+from mmfilter.config.constraints import CodeCondition
+from mmfilter.errors import blaming
 from mmfilter.plugin.conditions import Expression
 
 
-def bodies(condition: Expression, x: Sequence[Any]) -> list[tuple[Any, bool]]:
-    """Each of the rule's relations as a g, and whether it says g == 0 rather than g <= 0."""
-    given = condition.rule(x)
+def relations(entry: CodeCondition, x: Sequence[Any]) -> list[tuple[Any, bool]]:
+    """Calls the rule on x. Returns each relation as an expression g, with True if it says g == 0 and not g <= 0."""
+    assert isinstance(entry.condition, Expression)
+    given = entry.condition.rule(x)
     found = []
     for relation in given if isinstance(given, (list, tuple)) else [given]:
         if not isinstance(relation, (EqualityExpression, InequalityExpression, RangedExpression)):
@@ -28,15 +29,16 @@ def bodies(condition: Expression, x: Sequence[Any]) -> list[tuple[Any, bool]]:
 
 
 class Evaluator:
-    """The values and gradients of a rule's relations at a point."""
+    """Called with a point, it returns the values and gradients of a rule's relations there."""
 
-    def __init__(self, condition: Expression, size: int) -> None:
+    def __init__(self, entry: CodeCondition) -> None:
         self._model = pyo.ConcreteModel()
-        self._model.x = pyo.Var(range(size))
+        self._model.x = pyo.Var(range(len(entry.states)))
         self._x = list(self._model.x.values())
-        found = bodies(condition, self._x)
-        self.equalities = [equality for _, equality in found]
-        self._rows = [[g, *differentiate(g, wrt_list=self._x, mode=Modes.reverse_symbolic)] for g, _ in found]
+        with blaming(entry.label):
+            found = relations(entry, self._x)
+            self._rows = [[g, *differentiate(g, wrt_list=self._x, mode=Modes.reverse_symbolic)] for g, _ in found]
+        self.is_equality = [equality for _, equality in found]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         for variable, value in zip(self._x, x.tolist(), strict=True):
@@ -49,4 +51,4 @@ def _value(expression: Any) -> float:
     try:
         return float(pyo.value(expression, exception=False))
     except (ArithmeticError, ValueError, TypeError):
-        return math.nan  # outside its domain, which counts as infeasible
+        return math.nan  # a point outside the function's domain counts as infeasible

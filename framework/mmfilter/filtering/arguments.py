@@ -1,0 +1,86 @@
+"""Turns whatever a caller passes as numbers into float arrays, or raises `MeasurementError`."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from mmfilter.arrays import Array
+from mmfilter.errors import MeasurementError, unknown_name
+
+
+def as_numbers(given: Any, what: str) -> Array:
+    """Returns floats, with NaN for None and for masked entries. Text and complex numbers are refused."""
+    try:
+        if isinstance(given, np.ma.MaskedArray):
+            return np.where(given.mask, np.nan, as_numbers(given.data, what))
+        if isinstance(given, (list, tuple)) and np.ma.MaskedArray in map(type, given):
+            return np.array([as_numbers(row, what) for row in given])
+        array = np.asarray(given)
+        if array.dtype.kind in "fiub":
+            return np.asarray(array, dtype=np.float64, order="C")
+        if array.dtype.kind == "O":
+            return np.array([_as_float(item) for item in array.flat], dtype=np.float64).reshape(array.shape)
+    except (TypeError, ValueError):
+        pass
+    raise MeasurementError(f"{what}: expected real numbers in a regular shape, got {reprlib.repr(given)}")
+
+
+def _as_float(item: object) -> float:
+    if item is None or item is np.ma.masked:
+        return math.nan
+    if not isinstance(item, (numbers.Real, Decimal)):
+        raise TypeError
+    try:
+        return float(item)
+    except OverflowError:
+        return math.inf
+
+
+def as_vector(given: Any, names: Sequence[str], what: str) -> Array:
+    """Returns a new vector with a number for each name, given a sequence, or a mapping of some of the names."""
+    if given is None:
+        return np.full(len(names), np.nan)
+    if isinstance(given, Mapping):
+        by_name = {str(name): value for name, value in given.items()}
+        for name in by_name.keys() - set(names):
+            raise MeasurementError(f"{what}: {unknown_name('name', name, names)}")
+        given = [by_name.get(name) for name in names]
+    array = as_numbers(given, what)
+    if array.size != len(names) or (array.ndim > 1 and array.size not in array.shape):
+        got = array.size if array.ndim < 2 else f"the shape {array.shape}"
+        raise MeasurementError(f"{what}: expected {len(names)} ({', '.join(names)}), got {got}")
+    return array.flatten()
+
+
+def as_table(given: Any, length: int | None, width: int, what: str) -> Array:
+    """Returns a table (length, width), of any length if that is None. A flat sequence is taken as one column."""
+    array = as_numbers(given, what)
+    if array.ndim == 1 and (width == 1 or not array.size):
+        array = array.reshape(array.size, width)
+    elif array.ndim == 3 and array.shape[2] == 1:
+        array = array[:, :, 0]
+    if array.ndim != 2 or array.shape[1] != width or length not in (None, len(array)):
+        rows = "T" if length is None else length
+        raise MeasurementError(f"{what}: expected the shape ({rows}, {width}), got {array.shape}")
+    return np.ascontiguousarray(array)
+
+
+def as_matrices(given: Any, shape: tuple[int, ...]) -> Array:
+    array = as_numbers(given, "C")
+    if array.squeeze().shape != tuple(length for length in shape if length != 1):
+        raise MeasurementError(f"C: expected the shape {shape}, got {array.shape}")
+    if not np.isfinite(array).all():
+        raise MeasurementError("C: expected finite numbers")
+    return array.reshape(shape)
+
+
+def as_time(given: Any) -> float:
+    array = as_numbers(given, "time")
+    if array.size != 1 or not np.isfinite(array).all() or isinstance(given, (bool, np.bool_)):
+        raise MeasurementError(f"time: expected a finite number of seconds, got {reprlib.repr(given)}")
+    return array.item()

@@ -1,0 +1,27 @@
+"""Applies a sensor's `convert`, which turns raw values, such as latitude and longitude, into what the sensor models."""
+
+import numpy as np
+
+from mmfilter.arrays import Array
+from mmfilter.config.system import ResolvedSensor
+from mmfilter.errors import blaming
+
+
+def convert(sensor: ResolvedSensor, values: Array, first: Array) -> Array:
+    """Returns the converted values, (T, m).
+
+    `first` is the record's part for each channel's first raw value that converted. A geodetic sensor takes it as its
+    origin. Until every channel has one, rows are converted one by one, and fill it in.
+    """
+    if sensor.form.convert is None:
+        return values
+    converted, row = np.empty_like(values), 0
+    with blaming(sensor.label), np.errstate(all="ignore"):
+        while row < len(values) and np.isnan(first).any():
+            proposed = np.where(np.isnan(first), values[row], first)
+            converted[row] = sensor.form.convert(values[row : row + 1], proposed)[0]
+            np.copyto(first, proposed, where=np.isfinite(converted[row]))
+            row += 1
+        if row < len(values):
+            converted[row:] = sensor.form.convert(values[row:], first.copy())
+    return converted

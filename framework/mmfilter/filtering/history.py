@@ -1,0 +1,69 @@
+"""Fuses readings in the order of their stamps, whatever order they arrive in."""
+
+from collections import deque
+
+from mmfilter.arrays import Array
+from mmfilter.filtering.counters import Counters
+from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.readings import Reading
+from mmfilter.solvers import codes
+from mmfilter.solvers.record import READING_PARTS
+
+MAX_BYTES, MAX_READINGS = 32 << 20, 10_000
+"""Limits on the history besides its length in seconds, so that memory stays flat at any rate."""
+
+
+class History:
+    """The newest `record` and its `time`, and the last `seconds` of readings, each with the record that it gave."""
+
+    def __init__(self, engine: Engine, counters: Counters, seconds: float, start: Array) -> None:
+        self._engine, self._counters, self._seconds = engine, counters, seconds
+        self._capacity = max(2, min(MAX_READINGS, MAX_BYTES // start.nbytes))
+        self.entries: deque[tuple[Reading, Array]] = deque()
+        self.record = self._base = start  # the base is the record from before the oldest entry
+        self.time = self.base_time = engine.layout.time(start)
+
+    def insert(self, reading: Reading) -> Array:
+        """Fuses a reading that is no older than `base_time`, and returns the record of its estimate."""
+        entries = self.entries
+        if reading.time <= self.time and entries and reading.rank < entries[-1][0].rank:
+            answer = self._insert_late(reading)
+        else:
+            answer = self.record = self._engine.fuse(self.record, reading)
+            self._counters.count_step(reading, answer)
+            entries.append((reading, answer))
+            self.time = reading.time
+        oldest = self.time - self._seconds
+        while entries[0][0].time < oldest or len(entries) > self._capacity:
+            dropped, self._base = entries.popleft()
+            self.base_time = dropped.time
+        return answer
+
+    def _insert_late(self, reading: Reading) -> Array:
+        """Fuses the reading in its place, and then the newer ones again. If one fails, nothing changes."""
+        entries, rank, newer = self.entries, reading.rank, []
+        for other, _ in reversed(entries):
+            if other.time < reading.time or (other.time == reading.time and other.rank <= rank):
+                break
+            newer.append(other)
+        own = self._engine.fuse(entries[-len(newer) - 1][1] if len(newer) < len(entries) else self._base, reading)
+        replayed = [(reading, own)]
+        for other in reversed(newer):
+            replayed.append((other, self._engine.fuse(replayed[-1][1], other)))
+        self._counters.count_replayed_step(reading, own, is_late=reading.time < self.time)
+        for _ in newer:
+            entries.pop()
+        entries.extend(replayed)
+        self.record = replayed[-1][1]
+        return self._estimate_for_late(own)
+
+    def _estimate_for_late(self, own: Array) -> Array:
+        """Returns the newest state, with the late reading's own sensor, weights and residuals, and the worse status."""
+        layout, answer = self._engine.layout, self.record.copy()
+        for name in READING_PARTS:
+            layout.part(answer, name)[:] = layout.part(own, name)
+        layout.set_integer(answer, "sensor", layout.integer(own, "sensor"))
+        statuses = [layout.integer(record, "status") for record in (own, answer)]
+        if codes.PREDICTED < statuses[0] < codes.WAITING:
+            layout.set_integer(answer, "status", max(statuses))
+        return answer

@@ -1,0 +1,63 @@
+"""A sensor's settings have two parts: its mathematics, and where a table or a topic holds its readings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pydantic import Field, field_validator, model_validator
+
+from mmfilter.plugin.interfaces import Noise, SensorModel
+from mmfilter.plugin.parameters import Name, Names, Number, Parameters
+from mmfilter.plugin.registry import installed_plugins
+
+
+class SensorSource(Parameters):
+    """Where a sensor's readings come from. Log readers and nodes use these keys, and no estimate depends on them."""
+
+    columns: Names | None = Field(
+        default=None, description="Where a table holds the channels. By default, under the channels' names."
+    )
+    id_column: Name | None = Field(
+        default=None, description="For a table with a row a reading: the column that names the channel."
+    )
+    value_column: Name | None = Field(
+        default=None, description="For a table with a row a reading: the column that holds the value."
+    )
+    variance_columns: Sequence[Name] | None = Field(
+        default=None, description="Where a table holds each reading's variance: one column, or one a channel."
+    )
+    sd_columns: Sequence[Name] | None = Field(default=None, description="The same, for standard deviations.")
+    C_columns: Sequence[Name] | None = Field(
+        default=None, description="Where a table holds a linear sensor's C for each measurement, row by row."
+    )
+    topic: str | None = Field(default=None, description="Where its messages arrive. By default /sensors/NAME.")
+    ros: Mapping[str, Any] | None = Field(
+        default=None, description="Where ROS or a bag holds its readings, such as {topic: /fix, type: NavSatFix}."
+    )
+    timeout: Number | None = Field(default=None, gt=0, description="Seconds of silence after which it is reported.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_id_and_value_columns(cls, settings: Any) -> Any:
+        """Reads `columns: [anchor_id, range_m]` as `id_column` and `value_column`, since an id is not a channel."""
+        if isinstance(settings, Mapping) and not settings.keys() & {"id_column", "value_column"}:
+            match settings.get("columns"):
+                case [str(first), second] if first.casefold().endswith(("_id", "anchor")):
+                    others = {key: value for key, value in settings.items() if key != "columns"}
+                    return {**others, "id_column": first, "value_column": second}
+        return settings
+
+    @field_validator("variance_columns", "sd_columns", "C_columns", mode="before")
+    @classmethod
+    def _flatten(cls, names: Any) -> Any:
+        rows = names if isinstance(names, (list, tuple)) else [names]
+        flat = [name for row in rows for name in (row if isinstance(row, (list, tuple)) else [row])]
+        return None if names is None else flat
+
+
+class Sensor(SensorSource, SensorModel):
+    """What is measured of the state."""
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _build_noise(cls, settings: object) -> Noise:
+        return installed_plugins().build(Noise, settings)  # type: ignore[type-abstract]

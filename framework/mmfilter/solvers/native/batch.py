@@ -1,0 +1,77 @@
+"""Filters a whole batch of sorted readings without returning to Python."""
+
+import math
+
+from mmfilter.backend.jit import kernel
+from mmfilter.solvers.codes import DONE, FLAG_COLUMNS, ITERATIONS_COLUMN, SENSOR_COLUMN, SOLVER_COLUMN, STATUS_COLUMN
+from mmfilter.solvers.native.linalg import copy, semidefinite_root
+from mmfilter.solvers.native.step import step
+from mmfilter.solvers.native.workspace import Workspace
+
+
+@kernel
+def run_batch(work: Workspace) -> int:
+    """Fuses the batch's remaining rows. If one fails, it returns the outcome, and `next_row` is that row."""
+    while work.batch.next_row < work.batch.length:
+        load_row(work)
+        outcome = step(work)
+        if outcome != DONE:
+            return outcome
+        store_row(work)
+    return DONE
+
+
+@kernel
+def load_row(work: Workspace) -> None:
+    """Copies the batch's next row into `work.reading`."""
+    batch, reading, row = work.batch, work.reading, work.batch.next_row
+    reading.time = batch.times[row]
+    if batch.has_sensors:
+        reading.sensor = batch.sensors[row]
+    channels = work.sensors[reading.sensor].channel_count
+    copy(reading.values, batch.values[row], channels)
+    if batch.has_variances:
+        copy(reading.variances, batch.variances[row], channels)
+    if batch.has_matrices:
+        for i in range(channels):
+            for j in range(work.state_count):
+                reading.matrix[i, j] = batch.matrices[row, i * work.state_count + j]
+    if batch.has_priors:
+        _load_prior(work)
+    if batch.has_controls:
+        for i in range(work.model.control_count):
+            if not math.isnan(batch.controls[row, i]):
+                work.record.control[i] = batch.controls[row, i]
+
+
+@kernel
+def _load_prior(work: Workspace) -> None:
+    batch, record, n = work.batch, work.record, work.state_count
+    record.header.steps = 0
+    copy(record.mean, batch.means[batch.next_row], n)
+    for i in range(n):
+        for j in range(n):
+            record.covariance[i, j] = batch.covariances[batch.next_row, i * n + j]
+    semidefinite_root(record.root, record.covariance, n)
+
+
+@kernel
+def store_row(work: Workspace) -> None:
+    """Copies the record into the batch's next row."""
+    batch, record, header, n = work.batch, work.record, work.record.header, work.state_count
+    row = batch.next_row
+    copy(batch.means[row], record.mean, n)
+    covariance, codes = batch.covariances[row], batch.codes[row]
+    for i in range(n):
+        for j in range(n):
+            covariance[i * n + j] = record.covariance[i, j]
+    copy(batch.weights[row], record.weights, work.max_channels)
+    copy(batch.residuals[row], record.residuals, work.max_channels)
+    codes[STATUS_COLUMN], codes[SOLVER_COLUMN] = header.status, header.solver
+    codes[ITERATIONS_COLUMN], codes[SENSOR_COLUMN] = header.iterations, header.sensor
+    for j in range(work.constraints.name_count):
+        codes[FLAG_COLUMNS + j] = int(record.flags[j])
+    batch.not_finite += header.not_finite
+    batch.odd_variances += header.odd_variances
+    batch.log_likelihood += header.log_likelihood
+    batch.next_row += 1

@@ -1,0 +1,84 @@
+"""Prepares the prior for a step: conditions it on the linear equalities, and reduces the number of unknowns."""
+
+import math
+
+from mmfilter.backend.jit import kernel
+from mmfilter.backend.simd import add_scaled, dot
+from mmfilter.backend.structs import Matrix, Vector
+from mmfilter.solvers.native.linalg import (
+    combine_rows,
+    fill,
+    norm,
+    rank_one_update,
+)
+from mmfilter.solvers.native.workspace import Workspace
+from mmfilter.solvers.rules import FIXED_DIRECTION, ROUNDING
+
+
+@kernel
+def measure_deviations(work: Workspace) -> None:
+    for i in range(work.state_count):
+        work.deviations[i] = norm(work.record.root[i], work.state_count)
+
+
+@kernel
+def is_free(work: Workspace, weights: Vector, deviation: float) -> bool:
+    """Tells whether `weights . x`, which has this prior deviation, can move by more than rounding error."""
+    uncancelled = 0.0
+    for i in range(work.state_count):
+        uncancelled += abs(weights[i]) * work.deviations[i]
+    return deviation > FIXED_DIRECTION * uncancelled
+
+
+@kernel
+def condition_on_equalities(work: Workspace) -> None:
+    """Applies each linear equality e . x = b as a Kalman update without noise.
+
+    With K = P e / (e' P e), that is x = x + K (b - e . x) and root = (I - K e') root. No z can then break the equality.
+    """
+    constraints, root, n = work.constraints, work.record.root, work.state_count
+    direction, gain = work.scratch, work.state
+    for j in range(constraints.equality_count):
+        row = constraints.equality_rows[j]
+        measure_deviations(work)
+        combine_rows(direction, row, root, n, n)
+        variance = dot(direction, direction, n)
+        if not is_free(work, row, math.sqrt(variance)):
+            continue
+        for i in range(n):
+            gain[i] = dot(root[i], direction, n) / variance
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            residual = constraints.equality_targets[j] - dot(row, work.record.mean, n)
+            add_scaled(work.record.mean, residual, gain, n)
+            remove_variance(work, row, gain)
+        for i in range(n):
+            if norm(root[i], n) <= ROUNDING * work.deviations[i]:
+                fill(root[i], 0.0, n)
+
+
+@kernel
+def remove_variance(work: Workspace, row: Vector, gain: Vector) -> None:
+    """root = (I - gain row') root, where row . gain = 1. Afterwards `row . x` has no variance."""
+    root, n = work.record.root, work.state_count
+    combine_rows(work.scratch, row, root, n, n)
+    for i in range(n):
+        add_scaled(root[i], -gain[i], work.scratch, n)
+
+
+@kernel
+def rotate_root(work: Workspace, span: Matrix, directions: int) -> None:
+    """Multiplies the root by an orthogonal matrix, so that only its first `directions` columns affect `span` x.
+
+    The covariance stays the same. The other entries of z would be zero at the minimum, so the step leaves them out.
+    """
+    root, n, reflector = work.record.root, work.state_count, work.scratch
+    for j in range(directions):
+        combine_rows(reflector, span[j], root, n, n)
+        head = reflector[j]
+        fill(reflector, 0.0, j + 1)
+        tail = dot(reflector, reflector, n)
+        if tail == 0.0:
+            continue
+        length = math.copysign(math.sqrt(head * head + tail), head)
+        reflector[j] = head + length
+        rank_one_update(root, 0, n, reflector, 1.0 / (length * reflector[j]), work.state, n)
