@@ -31,7 +31,7 @@ def run_batch(
     """Whether every job is now finished."""
     jobs = plan(runs, variants, options, output)
     summary_file = output / "summary.csv"
-    _protect([*other_inputs, *(path for run in runs for path in run.inputs)], summary_file, jobs)
+    _refuse_to_overwrite_inputs([*other_inputs, *(path for run in runs for path in run.inputs)], summary_file, jobs)
     outcomes = {job.folder: Outcome("skipped", scores) for job in jobs if (scores := job.finished_scores())}
     pending = [job for job in jobs if job.folder not in outcomes]
 
@@ -50,18 +50,18 @@ def run_batch(
             else:
                 run_on_cluster(pending, report, client)
         finally:
-            summary = Summary([(job, outcomes.get(job.folder) or _unreported(job)) for job in jobs])
+            summary = Summary([(job, outcomes.get(job.folder) or _outcome_from_marker(job)) for job in jobs])
             summary.write(summary_file)
             print("\n".join(summary.lines()) + f"; summary in {summary_file}")
     return all(outcome.scores for outcome in outcomes.values())
 
 
-def _unreported(job: Job) -> Outcome:
+def _outcome_from_marker(job: Job) -> Outcome:
     scores = job.finished_scores()
     return Outcome("done", scores) if scores else Outcome("not run", reason="the batch was stopped")
 
 
-def _protect(inputs: Sequence[Path], summary_file: Path, jobs: Sequence[Job]) -> None:
+def _refuse_to_overwrite_inputs(inputs: Sequence[Path], summary_file: Path, jobs: Sequence[Job]) -> None:
     output = summary_file.parent
     if output.exists() and not output.is_dir():
         raise FileError(f"{output}: is a file; give -o a folder")

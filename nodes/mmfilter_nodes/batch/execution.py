@@ -15,17 +15,17 @@ from dataclasses import asdict
 from importlib.metadata import version
 
 from mmfilter import MMFilterError, Status
-from mmfilter_nodes.batch.jobs import Job, Outcome, Scores, write_whole
+from mmfilter_nodes.batch.jobs import Job, Outcome, Scores, write_text
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.evaluation.scoring import Rmse, Truth, position_states
 
-_SOUND = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
+_GOOD_STATUSES = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
 # Standard output and the loggers belong to the whole process, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class _Messages(logging.Handler):
+class _OutputCapture(logging.Handler):
     """What a run prints and warns of."""
 
     def __init__(self) -> None:
@@ -49,18 +49,18 @@ class _Messages(logging.Handler):
 
 
 def execute(job: Job) -> Outcome:
-    if reason := _why_not_here(job):
+    if reason := _worker_problem(job):
         return Outcome("failed", reason=f"the worker on {platform.node()} {reason}")
     with _ONE_AT_A_TIME:
         # Dask repeats a finished task if its worker dies before the result is fetched.
         if scores := job.finished_scores():
             return Outcome("done", scores)
-        messages = _Messages()
+        capture = _OutputCapture()
         try:
             job.remove_partial_files()
-            with messages.collecting():
-                scores = _run_and_score(job, messages)
-            write_whole(job.messages_file, messages.text.getvalue())
+            with capture.collecting():
+                scores = _run_and_score(job, capture)
+            write_text(job.messages_file, capture.text.getvalue())
             job.mark_finished(scores)
         except (MMFilterError, OSError) as error:
             reason, detail = str(error), f"error: {error}\n"
@@ -69,11 +69,11 @@ def execute(job: Job) -> Outcome:
         else:
             return Outcome("done", scores)
         with contextlib.suppress(FileError):  # the reason still reaches the summary
-            write_whole(job.messages_file, messages.text.getvalue() + detail)
+            write_text(job.messages_file, capture.text.getvalue() + detail)
         return Outcome("failed", reason=reason)
 
 
-def _why_not_here(job: Job) -> str | None:
+def _worker_problem(job: Job) -> str | None:
     if (release := version("mmfilter")) != job.mmfilter_version:
         return f"has mmfilter {release}; expected {job.mmfilter_version}"
     if not job.estimator_file.is_file():
@@ -81,14 +81,19 @@ def _why_not_here(job: Job) -> str | None:
     return None
 
 
-def _run_and_score(job: Job, messages: _Messages) -> Scores:
+def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
     from mmfilter_nodes.offline.run import run_logs
 
     config = load_config(job.estimator_file)
     # Read first, so that a bad truth costs no run.
     truth = Truth(job.run.truth, config, job.options.time_column) if job.run.truth else None
     run_logs(
-        job.estimator_file, job.run.log_words, output=job.estimates_file, truth=None, solver=None, **asdict(job.options)
+        job.estimator_file,
+        job.run.log_arguments,
+        output=job.estimates_file,
+        truth=None,
+        solver=None,
+        **asdict(job.options),
     )
 
     errors = {}
@@ -102,7 +107,7 @@ def _run_and_score(job: Job, messages: _Messages) -> Scores:
         status = next(rows).index("status")
         for row in rows:
             estimates += 1
-            doubtful += row[status] not in _SOUND
+            doubtful += row[status] not in _GOOD_STATUSES
             if truth:
                 mean, true = dict(zip(config.states, map(float, row[1:]), strict=False)), truth.at(float(row[0]))
                 for error in errors.values():
@@ -110,4 +115,4 @@ def _run_and_score(job: Job, messages: _Messages) -> Scores:
     rmse = {name: error.value for name, error in errors.items() if not math.isnan(error.value)}
     if truth and not rmse:
         raise truth.no_overlap()
-    return Scores(estimates=estimates, doubtful=doubtful, warnings=messages.warnings, rmse=rmse)
+    return Scores(estimates=estimates, doubtful=doubtful, warnings=capture.warnings, rmse=rmse)

@@ -36,8 +36,8 @@ def describe(settings: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={value_text(value)}" for key, value in settings.items())
 
 
-def read_grid(estimator_file: Path, words: Sequence[str]) -> list[Variant]:
-    axes = _parse_axes(words)
+def read_grid(estimator_file: Path, arguments: Sequence[str]) -> list[Variant]:
+    axes = _parse_axes(arguments)
     if (size := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
         raise ConfigError(f"--set gives {size} combinations; expected at most {MAX_COMBINATIONS}")
     content = read_yaml(estimator_file)
@@ -53,18 +53,20 @@ def read_grid(estimator_file: Path, words: Sequence[str]) -> list[Variant]:
     return variants
 
 
-def _parse_axes(words: Sequence[str]) -> dict[str, list[Any]]:
+def _parse_axes(arguments: Sequence[str]) -> dict[str, list[Any]]:
     axes: dict[str, list[Any]] = {}
-    for word in words:
-        key, _, listed = word.partition("=")
+    for argument in arguments:
+        key, _, listed = argument.partition("=")
         try:
             values = YAML(typ="safe", pure=True).load(f"[{listed}]")
         except (YAMLError, ValueError, TypeError):
             values = None
         if not (isinstance(values, list) and values and all(key.split("."))):
-            raise ConfigError(f"--set {word}: expected KEY=VALUE,..., such as sensors.gps.noise.scale=0.3,0.6")
+            raise ConfigError(f"--set {argument}: expected KEY=VALUE,..., such as sensors.gps.noise.scale=0.3,0.6")
         if earlier := [other for other in axes if f"{other}.".startswith(f"{key}.")]:
-            raise ConfigError(f"--set {word}: would undo --set {earlier[0]}; expected each key once, outer keys first")
+            raise ConfigError(
+                f"--set {argument}: would undo --set {earlier[0]}; expected each key once, outer keys first"
+            )
         axes[key] = values
     return axes
 

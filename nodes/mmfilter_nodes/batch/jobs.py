@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mmfilter_nodes.batch.grid import Variant, describe, value_text
 from mmfilter_nodes.batch.runs import Run
-from mmfilter_nodes.logs.outputs import whole_or_not_at_all
+from mmfilter_nodes.logs.outputs import atomic_write
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Job:
         for path in (self.marker_file, self.estimates_file, self.messages_file):
             path.unlink(missing_ok=True)
         self.remove_partial_files()
-        write_whole(self.estimator_file, self.variant.estimator_text)
+        write_text(self.estimator_file, self.variant.estimator_text)
 
     def remove_partial_files(self) -> None:
         """A killed process leaves these."""
@@ -92,9 +92,9 @@ class Job:
             path.unlink(missing_ok=True)
 
     def mark_finished(self, scores: Scores) -> None:
-        stamps = _stamps(self.estimates_file)
-        marker = _Marker(version=1, fingerprint=self.fingerprint, estimates_file=stamps, scores=scores)
-        write_whole(self.marker_file, marker.model_dump_json(indent=2) + "\n")
+        signatures = _file_signatures(self.estimates_file)
+        marker = _Marker(version=1, fingerprint=self.fingerprint, estimates_file=signatures, scores=scores)
+        write_text(self.marker_file, marker.model_dump_json(indent=2) + "\n")
 
     def finished_scores(self) -> Scores | None:
         """None if the job has to be run, as it has where the marker is damaged or of another version."""
@@ -102,7 +102,9 @@ class Job:
             marker = _Marker.model_validate_json(self.marker_file.read_bytes())
         except (OSError, ValidationError):
             return None
-        unchanged = marker.fingerprint == self.fingerprint and marker.estimates_file == _stamps(self.estimates_file)
+        unchanged = marker.fingerprint == self.fingerprint and marker.estimates_file == _file_signatures(
+            self.estimates_file
+        )
         return marker.scores if unchanged else None
 
 
@@ -111,22 +113,22 @@ def plan(runs: Sequence[Run], variants: Sequence[Variant], options: Options, out
     jobs: dict[str, Job] = {}
     release = version("mmfilter")
     for run in runs:
-        stem = re.sub(r"[^\w-]+", "_", run.feeds[0].path.stem)[:40]
-        inputs = [_stamps(path) for path in run.inputs]
+        stem = re.sub(r"[^\w-]+", "_", run.sources[0].path.stem)[:40]
+        inputs = [_file_signatures(path) for path in run.inputs]
         for variant in variants:
             settings = sorted((key, value_text(value)) for key, value in variant.settings.items())
-            name = f"{stem}-{_digest(run.log_words, run.truth, settings)[:12]}"
+            name = f"{stem}-{_digest(run.log_arguments, run.truth, settings)[:12]}"
             fingerprint = _digest(release, variant.estimator_text, asdict(options), inputs)
             jobs.setdefault(name, Job(run, variant, options, output.absolute() / name, release, fingerprint))
     return list(jobs.values())
 
 
-def write_whole(path: Path, text: str) -> None:
-    with whole_or_not_at_all(path) as partial:
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
-def _stamps(path: Path) -> list[tuple[str, int, int]]:
+def _file_signatures(path: Path) -> list[tuple[str, int, int]]:
     """Name, size and time of change of a file, or of each one in a bag's folder."""
     try:
         files = sorted(path.iterdir()) if path.is_dir() else [path]

@@ -10,7 +10,7 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from mmfilter import ConfigError, Parameters, read_yaml
-from mmfilter_nodes.logs.feeds import Feed
+from mmfilter_nodes.logs.sources import LogSource
 
 
 @dataclass(frozen=True)
@@ -18,17 +18,17 @@ class Run:
     """Paths are absolute, as a cluster's workers have their own working folders."""
 
     label: str
-    feeds: tuple[Feed, ...]
+    sources: tuple[LogSource, ...]
     truth: Path | None
 
     @property
     def inputs(self) -> list[Path]:
-        return [*(feed.path for feed in self.feeds), *([self.truth] if self.truth else [])]
+        return [*(source.path for source in self.sources), *([self.truth] if self.truth else [])]
 
     @property
-    def log_words(self) -> list[str]:
+    def log_arguments(self) -> list[str]:
         """As `mmfilter run` takes them."""
-        return [f"{feed.sensor}={feed.path}" if feed.sensor else str(feed.path) for feed in self.feeds]
+        return [f"{source.sensor}={source.path}" if source.sensor else str(source.path) for source in self.sources]
 
 
 class _Entry(Parameters):
@@ -47,12 +47,12 @@ class _RunsFile(Parameters):
     runs: list[_Entry] = Field(min_length=1)
 
 
-def run_of_log(word: str, truth_pattern: str | None) -> Run:
-    feed = Feed.parse(word)
+def run_of_log(argument: str, truth_pattern: str | None) -> Run:
+    source = LogSource.parse(argument)
     truth = None
     if truth_pattern is not None:
-        truth = Path(truth_pattern.replace("{folder}", str(feed.path.parent)).replace("{stem}", feed.path.stem))
-    return Run(word, (Feed(feed.path.absolute(), feed.sensor),), truth.absolute() if truth else None)
+        truth = Path(truth_pattern.replace("{folder}", str(source.path.parent)).replace("{stem}", source.path.stem))
+    return Run(argument, (LogSource(source.path.absolute(), source.sensor),), truth.absolute() if truth else None)
 
 
 def read_runs(path: Path) -> list[Run]:
@@ -67,13 +67,17 @@ def read_runs(path: Path) -> list[Run]:
     return [
         Run(
             entry.name or " + ".join(entry.logs),
-            tuple(_feed_in(folder, word) for word in entry.logs),
+            tuple(_source_in(folder, argument) for argument in entry.logs),
             folder / entry.truth if entry.truth else None,
         )
         for entry in entries
     ]
 
 
-def _feed_in(folder: Path, word: str) -> Feed:
-    sensor, _, path = word.partition("=")
-    return Feed(folder / path, sensor) if sensor and path and not (folder / word).exists() else Feed(folder / word)
+def _source_in(folder: Path, argument: str) -> LogSource:
+    sensor, _, path = argument.partition("=")
+    return (
+        LogSource(folder / path, sensor)
+        if sensor and path and not (folder / argument).exists()
+        else LogSource(folder / argument)
+    )

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mmfilter_nodes.batch.grid import value_text
-from mmfilter_nodes.batch.jobs import Job, Outcome, write_whole
+from mmfilter_nodes.batch.jobs import Job, Outcome, write_text
 from mmfilter_nodes.evaluation.scoring import aligned
 
 Cell = str | int | float
@@ -28,7 +28,7 @@ class Summary:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(map(_never_a_formula, columns))
         writer.writerows([_never_a_formula(row.get(name, "")) for name in columns] for row in self._rows)
-        write_whole(path, text.getvalue())
+        write_text(path, text.getvalue())
 
     def lines(self) -> list[str]:
         scored = [row for row in self._rows if any(name in row for name in self._errors)]

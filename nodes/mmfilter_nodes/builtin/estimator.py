@@ -113,13 +113,13 @@ class _Service:
         started, measurement = time.perf_counter(), Measurement.from_body(body)
         for estimate in self._tracker.step(self._sensors[topic], measurement):
             if self._awaits_first:
-                self._awaits_first.note_first_estimate(estimate["stamp"])
+                self._awaits_first.on_first_estimate(estimate["stamp"])
                 self._awaits_first = None
             if self._fixed_rate:
-                self._fixed_rate.note(estimate, time.monotonic())
+                self._fixed_rate.record(estimate, time.monotonic())
             else:
                 self._context.publish(self._topic, estimate)
-        self._latency.note(started, measurement.stamp)
+        self._latency.record(started, measurement.stamp)
 
     def _tick(self) -> None:
         if self._fixed_rate and (estimate := self._fixed_rate.tick(time.monotonic())):

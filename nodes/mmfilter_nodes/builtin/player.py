@@ -15,8 +15,8 @@ from mmfilter_nodes.builtin.pacing import Pacer, Rate
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body, Topic, input_topics
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.logs.bags import is_bag
-from mmfilter_nodes.logs.feeds import Feed, LogSet, open_logs
 from mmfilter_nodes.logs.recording import Recording, is_recording
+from mmfilter_nodes.logs.sources import LogSet, LogSource, open_logs
 from mmfilter_nodes.logs.tables.table import open_log
 from mmfilter_nodes.runtime.node import Node
 
@@ -48,53 +48,53 @@ class Player(Node):
         raise ValueError(f"expected a path, a list of paths, or a path for each sensor by its name, got {given!r}")
 
     def publishes(self) -> Sequence[str]:
-        with self._open() as (held, _):
-            return self._chosen(held)
+        with self._open() as (available, _):
+            return self._chosen_topics(available)
 
     def check(self) -> None:
-        for path, _ in self._feeds():
+        for path, _ in self._sources():
             if path.exists() and not (path.is_file() or is_bag(path)):
                 raise ConfigError(f"{path} is not a regular file", ["log"])
-        with self._open(warn=True) as (held, messages):
-            self._chosen(held)
+        with self._open(warn=True) as (available, messages):
+            self._chosen_topics(available)
             next(messages, None)
 
     def run(self, context: Context) -> None:
-        with self._open() as (held, messages):
-            topics, pacer = set(self._chosen(held)), Pacer(context, self.rate)
+        with self._open() as (available, messages):
+            topics, pacer = set(self._chosen_topics(available)), Pacer(context, self.rate)
             for time, topic, body in messages:
                 if topic in topics:
                     pacer.wait_for(time)
                     context.publish(topic, body)
 
-    def _feeds(self) -> list[Feed]:
+    def _sources(self) -> list[LogSource]:
         if isinstance(self.log, dict):
-            return [Feed(path, sensor) for sensor, path in self.log.items()]
-        return [Feed(path) for path in (self.log if isinstance(self.log, list) else [self.log])]
+            return [LogSource(path, sensor) for sensor, path in self.log.items()]
+        return [LogSource(path) for path in (self.log if isinstance(self.log, list) else [self.log])]
 
-    def _chosen(self, held: Sequence[str]) -> Sequence[str]:
+    def _chosen_topics(self, available: Sequence[str]) -> Sequence[str]:
         for topic in self.topics or ():
-            if topic not in held:
-                raise ConfigError(unknown_name("topic", topic, held), ["topics"])
+            if topic not in available:
+                raise ConfigError(unknown_name("topic", topic, available), ["topics"])
         # Played back, old diagnostics would pass for the health of the nodes that run now.
-        return self.topics or [topic for topic in held if topic != DIAGNOSTICS_TOPIC]
+        return self.topics or [topic for topic in available if topic != DIAGNOSTICS_TOPIC]
 
     @contextlib.contextmanager
     def _open(self, *, warn: bool = False) -> Iterator[tuple[Sequence[str], _Messages]]:
-        feeds = self._feeds()
-        if not is_bag(feeds[0].path):
-            with open_log(feeds[0].path) as file:
-                if len(feeds) == 1 and feeds[0].sensor is None and is_recording(file):
-                    recording = Recording(feeds[0].path, file)
+        sources = self._sources()
+        if not is_bag(sources[0].path):
+            with open_log(sources[0].path) as file:
+                if len(sources) == 1 and sources[0].sensor is None and is_recording(file):
+                    recording = Recording(sources[0].path, file)
                     yield recording.topics, recording.messages()
                     return
         if self.config is None:
             raise ConfigError(
                 "this key is required for a CSV log, a bag or several logs: the estimator file", ["config"]
             )
-        with open_logs(feeds, load_config(self.config), self.time_column) as logs:
+        with open_logs(sources, load_config(self.config), self.time_column) as logs:
             if warn:
-                logs.warn_of_unfed()
+                logs.warn_of_missing_inputs()
             topics = input_topics(logs.config)
             yield [topics[name] for name in logs.inputs], _as_messages(logs)
 

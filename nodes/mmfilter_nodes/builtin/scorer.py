@@ -52,18 +52,18 @@ class Scorer(Node):
 
     def run(self, context: Context) -> None:
         config = mmfilter.EstimatorConfig.load(self.config)
-        axes, labels = self._scored(config), self._labels(config)
+        axes, labels = self._scored_states(config), self._labels(config)
         channels = {input_topics(config)[name]: states for name, states in direct_channels(config).items()}
         seen: dict[str, dict[float, dict[str, float]]] = {topic: {} for topic in (self.truth_topic, *labels)}
 
         def keep(topic: str, body: Body) -> None:
-            values: Mapping[str, float | None]
+            by_state: Mapping[str, float | None]
             if topic in channels:
-                stamp, measured, *_ = Measurement.from_body(body)
-                values = dict(zip(channels[topic], measured, strict=True))
+                stamp, values, *_ = Measurement.from_body(body)
+                by_state = dict(zip(channels[topic], values, strict=True))
             else:
-                stamp, values = read_state(body)
-            position = {axis: value for axis in axes if (value := values.get(axis)) is not None}
+                stamp, by_state = read_state(body)
+            position = {axis: value for axis in axes if (value := by_state.get(axis)) is not None}
             if len(position) == len(axes):
                 seen[topic][stamp] = position
 
@@ -88,7 +88,7 @@ class Scorer(Node):
     ) -> None:
         from mmfilter_nodes.evaluation.violations import breaches
 
-        states = self._scored(config)
+        states = self._scored_states(config)
         broken = {label: breaches(config, states, track) for label, track in tracks.items()}
         rows = [
             (
@@ -109,12 +109,12 @@ class Scorer(Node):
                 plot_tracks(self.plot, config, states, truth, tracks, scores, raw=RAW)
             print(f"saved {self.plot}")
 
-    def _scored(self, config: mmfilter.EstimatorConfig) -> Sequence[str]:
+    def _scored_states(self, config: mmfilter.EstimatorConfig) -> Sequence[str]:
         return self.states or position_states(config)[:2]
 
     def _labels(self, config: mmfilter.EstimatorConfig) -> dict[str, str]:
         """By topic: the first sensor that measures the scored states, then the tracks."""
-        axes = set(self._scored(config))
+        axes = set(self._scored_states(config))
         sensors = [name for name, states in direct_channels(config).items() if axes <= set(states)]
         raw = {input_topics(config)[name]: RAW for name in sensors[:1]}
         return raw | {topic: label for label, topic in self.tracks.items()}

@@ -30,7 +30,7 @@ MARK_EVERY = 64
 WINDOW = 4 * MARK_EVERY
 POLL_MS = 25
 """How soon a waiting node notices that it was told to stop."""
-PATIENCE_SECONDS = 10.0
+LOG_WAIT_AFTER_SECONDS = 10.0
 BATCH_SECONDS = 0.002
 _MORE = int(zmq.SNDMORE)  # pyzmq's enumerations and `send_multipart` take longer than a filter's step
 
@@ -38,7 +38,7 @@ logger = logging.getLogger("mmfilter.nodes")
 
 
 @dataclass(frozen=True)
-class Wiring:
+class Topology:
     """A node's place in its launch."""
 
     launch: str
@@ -53,39 +53,39 @@ class Wiring:
 
 
 @dataclass
-class Orders:
+class LaunchState:
     """What the launcher has told a node so far. Another thread fills it in."""
 
     stop: threading.Event = field(default_factory=threading.Event)
-    gone: set[str] = field(default_factory=set)
+    exited: set[str] = field(default_factory=set)
 
 
-class Flow:
+class FlowControl:
     """A node's sockets, with both ends of the exchange of marks."""
 
-    def __init__(self, sockets: Sockets, wiring: Wiring, orders: Orders) -> None:
-        self._wiring = wiring
-        self._orders = orders
+    def __init__(self, sockets: Sockets, topology: Topology, launch_state: LaunchState) -> None:
+        self._topology = topology
+        self._launch_state = launch_state
         self.sent = 0
-        self.link = sockets.link
+        self.connection = sockets.connection
         self._held: list[tuple[bytes, bytes]] = []
         self._hold_until = 0.0
-        self._acknowledged = dict.fromkeys(wiring.consumers, -1)
-        self.mark_topic = self._topic(wiring.name, "mark").encode()
+        self._acknowledged = dict.fromkeys(topology.consumers, -1)
+        self.mark_topic = self._topic(topology.name, "mark").encode()
         # The mark's subscription goes last, so whoever sees it knows that the others are in place.
-        self.inbox = sockets.subscriber([*wiring.subscribes, self.mark_topic.decode()])
+        self.inbox = sockets.subscriber([*topology.subscribes, self.mark_topic.decode()])
         self.inbox.rcvtimeo = POLL_MS
         # A socket of their own lets a blocked node read acknowledgements and leave its inbox waiting.
-        self._acknowledgements = sockets.subscriber([self._topic(wiring.name, "ack")])
+        self._acknowledgements = sockets.subscriber([self._topic(topology.name, "ack")])
         self._outbox = sockets.publisher(sees_subscriptions=True)
 
     def connect(self) -> None:
         """Returns once the bus knows this node and every consumer is ready."""
-        topics = {topic.encode() for taken in self._wiring.consumers.values() for topic in taken}
+        topics = {topic.encode() for taken in self._topology.consumers.values() for topic in taken}
         unseen = {self.mark_topic, *topics}
         self._await_subscriptions(unseen, {self.mark_topic})
-        self._await_consumers(0, self._orders.stop.is_set)
-        if not self._orders.gone:  # a consumer that is gone may never have subscribed
+        self._await_consumers(0, self._launch_state.stop.is_set)
+        if not self._launch_state.exited:  # a consumer that is gone may never have subscribed
             self._await_subscriptions(unseen, topics)
 
     def send(self, topic: bytes, payload: bytes) -> None:
@@ -127,10 +127,10 @@ class Flow:
 
     def _await_subscriptions(self, unseen: set[bytes], wanted: set[bytes]) -> None:
         while unseen & wanted:
-            if self._orders.stop.is_set():
+            if self._launch_state.stop.is_set():
                 raise Stopped
-            if self._outbox.poll(POLL_MS) and (news := self._outbox.recv()).startswith(b"\x01"):
-                unseen.discard(news[1:])
+            if self._outbox.poll(POLL_MS) and (event := self._outbox.recv()).startswith(b"\x01"):
+                unseen.discard(event[1:])
 
     def _await_consumers(self, count: int, give_up: Callable[[], bool] = lambda: False) -> None:
         self._read_acknowledgements(0)
@@ -144,14 +144,14 @@ class Flow:
                 # A mark is lost if its consumer has not subscribed, or the bus dies. Ever rarer repeats cover that.
                 self._send_marks(behind)
                 resend_at = now + min(1.0, max(POLL_MS / 1000, (now - began) / 8))
-            if now - began > PATIENCE_SECONDS and not reported:
+            if now - began > LOG_WAIT_AFTER_SECONDS and not reported:
                 logger.info("waiting for %s", ", ".join(behind))
                 reported = True
             self._read_acknowledgements(POLL_MS)
 
     def _behind(self, count: int) -> list[str]:
-        gone = self._orders.gone
-        return [name for name, done in self._acknowledged.items() if done < count and name not in gone]
+        exited = self._launch_state.exited
+        return [name for name, done in self._acknowledged.items() if done < count and name not in exited]
 
     def _read_acknowledgements(self, timeout_ms: int) -> None:
         while self._acknowledgements.poll(timeout_ms):
@@ -168,11 +168,11 @@ class Flow:
             self._send_count(self._topic(consumer, "mark"), self.sent)
 
     def _send_count(self, topic: str, count: int) -> None:
-        body = {"node": self._wiring.name, "count": count}
+        body = {"node": self._topology.name, "count": count}
         self._outbox.send_multipart((topic.encode(), msgpack.packb(body)))
 
     def _topic(self, node: str, purpose: str) -> str:
-        return f"/_flow/{self._wiring.launch}/{node}/{purpose}"
+        return f"/_flow/{self._topology.launch}/{node}/{purpose}"
 
 
 def _read_count(frames: Sequence[bytes]) -> tuple[str, int]:

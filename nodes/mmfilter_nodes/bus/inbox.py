@@ -53,9 +53,9 @@ class Inbox:
                 return
             self.backlog.append(frames)
             if len(self.backlog) > QUEUE_LENGTH:
-                self._shed()
+                self._drop_oldest()
 
-    def _shed(self) -> None:
+    def _drop_oldest(self) -> None:
         """Drops the older half of the busiest topic. Dropping many at once keeps the cost of each small."""
         waiting = Counter(frames[0] for frames in self.backlog)
         [(busiest, count)] = waiting.most_common(1)

@@ -29,7 +29,7 @@ REPLY_TOPIC = "/replies"
 Body = dict[str, Any]
 _NUMBER_TYPES = frozenset({int, float})
 _CHANNEL_TYPES: frozenset[type] = frozenset({int, float, type(None)})
-_OPENS = bytes(0x80 <= byte < 0xA0 or 0xDC <= byte < 0xE0 for byte in range(256))
+_STARTS_CONTAINER = bytes(0x80 <= byte < 0xA0 or 0xDC <= byte < 0xE0 for byte in range(256))
 """For each byte, 1 if a map or a list can begin with it in msgpack."""
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 
@@ -38,13 +38,13 @@ class MalformedMessage(MMFilterError, ValueError):
     """A message cannot be used. The node counts it, reports it and goes on."""
 
 
-def valid_topic(topic: str) -> str:
+def validate_topic(topic: str) -> str:
     if not re.fullmatch(r"/[^_].*", topic) or not topic.isprintable():
         raise ValueError(f"expected a topic such as /sensors/gps (/_ is reserved), got {topic!r}")
     return topic
 
 
-Topic = Annotated[str, AfterValidator(valid_topic)]
+Topic = Annotated[str, AfterValidator(validate_topic)]
 """The type of a node's parameter that names a topic."""
 
 
@@ -69,7 +69,7 @@ def decode(frames: Sequence[bytes]) -> Body:
         raise MalformedMessage(f"expected msgpack, got {reprlib.repr(frames[1])}") from error
     if type(body) is not dict:
         raise MalformedMessage(f"expected a map, got {reprlib.repr(body)}")
-    if frames[1].translate(_OPENS).count(1) > MAX_DEPTH:  # or else it is too plain to be deep
+    if frames[1].translate(_STARTS_CONTAINER).count(1) > MAX_DEPTH:  # or else it is too plain to be deep
         _check_depth(body)
     return body
 

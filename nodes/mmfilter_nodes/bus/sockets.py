@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import zmq
 
-from mmfilter_nodes.bus.admission import Admission, guard
+from mmfilter_nodes.bus.authentication import Authenticator, require_authentication
+from mmfilter_nodes.bus.connection import ConnectionMonitor
 from mmfilter_nodes.bus.keys import Keys
-from mmfilter_nodes.bus.link import Link
 from mmfilter_nodes.errors import BusError
 
 Socket = zmq.Socket[bytes]
@@ -85,7 +85,7 @@ class Sockets:
         # A bus on every interface is reached on loopback; not every system can connect to 0.0.0.0.
         self._address = Address("127.0.0.1", address.port) if address.host == "0.0.0.0" else address
         self._keys = Keys.from_environment()
-        self.link = Link(str(address))
+        self.connection = ConnectionMonitor(str(address))
         self._context = zmq.Context()
         self._made: list[Socket] = []
 
@@ -113,7 +113,7 @@ class Sockets:
             socket.curve_serverkey = self._keys.bus
             socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
         if not self._made:  # they all share one fate
-            self.link.watch(socket)
+            self.connection.watch(socket)
         self._made.append(socket)
         return socket
 
@@ -137,7 +137,7 @@ def serve(address: Address | None) -> Iterator[Address]:
     context = zmq.Context()
     try:
         if keys:
-            Admission(context, keys)
+            Authenticator(context, keys)
         inlet, outlet, address = _bind(context, address, keys)
         threading.Thread(target=_forward, args=(inlet, outlet), name="bus", daemon=True).start()
         yield address
@@ -149,8 +149,8 @@ def _bind(context: zmq.Context[Socket], wanted: Address | None, keys: Keys | Non
     for _ in range(1 if wanted else 100):  # the neighbour of a free port may be taken
         inlet, outlet = _socket(context, zmq.XSUB, 0), _socket(context, zmq.XPUB, LINGER_MS)
         if keys:
-            guard(inlet, keys)
-            guard(outlet, keys)
+            require_authentication(inlet, keys)
+            require_authentication(outlet, keys)
         try:
             inlet.bind(str(wanted or "tcp://127.0.0.1:*"))
             port = int(inlet.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
@@ -170,7 +170,7 @@ def _forward(inlet: Socket, outlet: Socket) -> None:
         zmq.proxy(inlet, outlet)
 
 
-def answers(address: Address) -> bool:
+def is_reachable(address: Address) -> bool:
     """Whether a bus that lets this host in runs at the address."""
     topic = f"/_probe/{secrets.token_hex(8)}"
     with contextlib.closing(Sockets(address)) as sockets:

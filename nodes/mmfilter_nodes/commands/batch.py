@@ -45,7 +45,7 @@ def batch(
 
     estimator_file = find_file(estimator)
     succeeded = run_batch(
-        [run_of_log(word, truth) for word in logs or ()] + (read_runs(runs) if runs else []),
+        [run_of_log(argument, truth) for argument in logs or ()] + (read_runs(runs) if runs else []),
         read_grid(estimator_file, grid or []),
         Options(time_column, smooth),
         output,

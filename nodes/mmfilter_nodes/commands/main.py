@@ -179,9 +179,9 @@ def keys(
 @app.command()
 def reset(node: _NodeName, timeout: _Wait = 10.0) -> None:
     """Send a running estimator back to its prior."""
-    from mmfilter_nodes.monitoring.asking import ask
+    from mmfilter_nodes.monitoring.requests import send_request
 
-    ask(node, {"request": "reset"}, timeout)
+    send_request(node, {"request": "reset"}, timeout)
     print(f"{node}: reset")
 
 
@@ -196,9 +196,11 @@ def set_state(
     timeout: _Wait = 10.0,
 ) -> None:
     """Have a running estimator go on from a given state."""
-    from mmfilter_nodes.monitoring.asking import ask, parse_state
+    from mmfilter_nodes.monitoring.requests import parse_state, send_request
 
-    ask(node, {"request": "set_state", "mean": parse_state(values), "covariance": variance, "stamp": stamp}, timeout)
+    send_request(
+        node, {"request": "set_state", "mean": parse_state(values), "covariance": variance, "stamp": stamp}, timeout
+    )
     print(f"{node}: state set")
 
 

@@ -29,7 +29,7 @@ from mmfilter import (
 )
 
 _KINDS: Sequence[Any] = (Model, Sensor, Noise, Surrogate, Constraint, NodeType)
-_WORDS: Mapping[Any, str] = {float: "number", int: "integer", str: "text", bool: "true | false", Path: "path"}
+_TYPE_NAMES: Mapping[Any, str] = {float: "number", int: "integer", str: "text", bool: "true | false", Path: "path"}
 
 
 def show_plugins(only: str | None) -> None:
@@ -54,7 +54,7 @@ def _parameters(plugin: type[Plugin]) -> Table:
     for title in ("parameter", "type", "default", "meaning"):
         table.add_column(title, overflow="fold")
     for name, field in plugin.model_fields.items():
-        table.add_row(field.alias or name, _type_words(field.annotation), _default(field), field.description)
+        table.add_row(field.alias or name, _describe_type(field.annotation), _default(field), field.description)
     return table
 
 
@@ -67,16 +67,16 @@ def _default(field: FieldInfo) -> str:
     return "none" if value is None else value if isinstance(value, str) else json.dumps(value, default=str)
 
 
-def _type_words(annotation: Any) -> str:
+def _describe_type(annotation: Any) -> str:
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin is typing.Annotated:
-        return _type_words(arguments[0])
+        return _describe_type(arguments[0])
     if origin is typing.Literal:
         return " | ".join(map(str, arguments))
     if origin in (typing.Union, types.UnionType):
-        return " | ".join(_type_words(each) for each in arguments if each is not type(None))
+        return " | ".join(_describe_type(each) for each in arguments if each is not type(None))
     if origin in (list, tuple, Sequence) and arguments:
-        return f"[{_type_words(arguments[0])}]"
+        return f"[{_describe_type(arguments[0])}]"
     if origin in (dict, Mapping) and arguments:
-        return f"{{name: {_type_words(arguments[1])}}}"
-    return _WORDS.get(annotation) or str(getattr(annotation, "__name__", annotation)).lower()
+        return f"{{name: {_describe_type(arguments[1])}}}"
+    return _TYPE_NAMES.get(annotation) or str(getattr(annotation, "__name__", annotation)).lower()

@@ -55,6 +55,6 @@ def pub(
 
 def diagnostics(once: Annotated[bool, typer.Option("--once", help="Print the table once, and end.")] = False) -> None:
     """Show the nodes' health as a live table."""
-    from mmfilter_nodes.monitoring.board import show
+    from mmfilter_nodes.monitoring.dashboard import show
 
     show(once)

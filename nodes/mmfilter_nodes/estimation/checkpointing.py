@@ -31,7 +31,7 @@ class Checkpointer:
         self._path = Path(os.path.realpath(path))  # a link must go on pointing at the checkpoint
         self.counters = {"checkpoints": 0, "checkpoints_failed": 0, "checkpoints_rejected": 0}
         self._status: dict[str, Any] = dict.fromkeys(("saved", "resumed_from", "gap", "rejected", "error"))
-        self._holds_rejected = self._closing = False
+        self._rejected_file_in_place = self._closing = False
         self._resume()
         self._wanted = self._written = Checkpoint(estimator.snapshot(), time.time())
         self._wake = threading.Event()
@@ -41,7 +41,7 @@ class Checkpointer:
     def status(self) -> dict[str, Any]:
         return dict(self._status)
 
-    def note_first_estimate(self, stamp: float) -> None:
+    def on_first_estimate(self, stamp: float) -> None:
         self.save()  # so that a node that never lives for a whole period still gets ahead
         if (resumed_from := self._status["resumed_from"]) is not None:
             self._status["gap"] = stamp - resumed_from
@@ -70,17 +70,17 @@ class Checkpointer:
                 logger.info("resumed from %s at stamp %s, saved %.1f s ago", self._path, self._estimator.time, age)
         except MMFilterError as error:
             self.counters["checkpoints_rejected"] += 1
-            self._status["rejected"], self._holds_rejected = str(error), True
+            self._status["rejected"], self._rejected_file_in_place = str(error), True
             logger.warning("%s is not used, and the estimator starts from its prior: %s", self._path, error)
             try:
                 self._set_aside()
             except OSError as failure:
-                self._note_failure(failure)
+                self._report_failure(failure)
 
     def _set_aside(self) -> None:
         with contextlib.suppress(FileNotFoundError):  # the operator has removed it
             logger.warning("set it aside as %s", checkpoint_file.set_aside(self._path))
-        self._holds_rejected = False
+        self._rejected_file_in_place = False
 
     def _keep_writing(self) -> None:
         is_last = False
@@ -93,11 +93,11 @@ class Checkpointer:
 
     def _write(self, checkpoint: Checkpoint) -> None:
         try:
-            if self._holds_rejected:
+            if self._rejected_file_in_place:
                 self._set_aside()
             checkpoint_file.write(self._path, checkpoint)
         except OSError as error:
-            self._note_failure(error)
+            self._report_failure(error)
             return
         if self._status["error"]:
             logger.info("%s is being written again", self._path)
@@ -105,9 +105,9 @@ class Checkpointer:
         self._status.update(saved=checkpoint.saved, error=None)
         self.counters["checkpoints"] += 1
 
-    def _note_failure(self, error: OSError) -> None:
-        words = f"{self._path}: cannot be written: {error.strerror or error}"
-        if words != self._status["error"]:
-            logger.warning("%s; estimates go on, and so do attempts to save", words)
-        self._status["error"] = words
+    def _report_failure(self, error: OSError) -> None:
+        text = f"{self._path}: cannot be written: {error.strerror or error}"
+        if text != self._status["error"]:
+            logger.warning("%s; estimates go on, and so do attempts to save", text)
+        self._status["error"] = text
         self.counters["checkpoints_failed"] += 1

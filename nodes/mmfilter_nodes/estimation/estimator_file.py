@@ -8,7 +8,7 @@ import mmfilter
 from mmfilter import ConfigError
 from mmfilter_nodes.bus import messages
 
-ROW_A_READING = "For a table with a row a reading, give the sensor `id_column: NAME` and `value_column: NAME`"
+LONG_FORMAT_ADVICE = "For a table with a row a reading, give the sensor `id_column: NAME` and `value_column: NAME`"
 _RESERVED = (messages.DIAGNOSTICS_TOPIC, messages.CONTROL_TOPIC, messages.REQUEST_TOPIC, messages.REPLY_TOPIC)
 
 
@@ -17,7 +17,7 @@ def load_config(path: Path, solver: str | None = None) -> mmfilter.EstimatorConf
         config = mmfilter.EstimatorConfig.load(path, **({"solver": solver} if solver else {}))
     except ConfigError as error:
         if error.key[:1] == ("sensors",) and error.key[-1] == "columns":
-            raise ConfigError(f"{error.problem}. {ROW_A_READING}, in place of columns", error.key, path) from None
+            raise ConfigError(f"{error.problem}. {LONG_FORMAT_ADVICE}, in place of columns", error.key, path) from None
         raise
     for name in config.sensors:
         try:
@@ -35,7 +35,7 @@ def load_config(path: Path, solver: str | None = None) -> mmfilter.EstimatorConf
 def _check_topic(config: mmfilter.EstimatorConfig, name: str) -> None:
     topics = messages.input_topics(config)
     try:
-        topic = messages.valid_topic(topics[name])
+        topic = messages.validate_topic(topics[name])
     except ValueError as error:
         raise ConfigError(str(error), ["topic"]) from None
     if topic in _RESERVED:

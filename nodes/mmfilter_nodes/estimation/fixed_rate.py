@@ -10,7 +10,7 @@ from mmfilter_nodes.bus.messages import Body, estimate_body
 if TYPE_CHECKING:
     from mmfilter import Estimator
 
-_EXPLANATION = ("sensor", "weights", "residuals")
+_MEASUREMENT_KEYS = ("sensor", "weights", "residuals")
 
 
 class FixedRate:
@@ -27,7 +27,7 @@ class FixedRate:
         self._published = -math.inf
         self.unpublished: Body | None = None
 
-    def note(self, body: Body, now: float) -> None:
+    def record(self, body: Body, now: float) -> None:
         """Takes the estimate for a measurement."""
         if self._stamp is None or body["stamp"] < self._stamp:  # the sensors' clock began again
             self.restart(body["stamp"], now)
@@ -48,7 +48,7 @@ class FixedRate:
                 return None
             measured, body = body, estimate_body(prediction, prediction.states, self._seq)
             if measured:  # overtaken by a prediction on its way here, but no less a measurement
-                body.update({key: measured[key] for key in _EXPLANATION})
+                body.update({key: measured[key] for key in _MEASUREMENT_KEYS})
                 if body["status"] == "predicted":
                     body["status"] = measured["status"]
         body["seq"], self._published = self._seq, body["stamp"]

@@ -16,7 +16,7 @@ class Latency:
         self._total = self._total_reported = self._longest = 0.0
         self._finished = self._stamp = 0.0
 
-    def note(self, started: float, stamp: float) -> None:
+    def record(self, started: float, stamp: float) -> None:
         """`started` is from `time.perf_counter`."""
         self._finished = finished = time.perf_counter()
         self._stamp = stamp

@@ -15,7 +15,7 @@ from matplotlib.patches import Annulus, Rectangle
 
 from mmfilter import Array, EstimatorConfig
 from mmfilter_nodes.evaluation.scoring import Rmse, Series
-from mmfilter_nodes.logs.outputs import whole_or_not_at_all
+from mmfilter_nodes.logs.outputs import atomic_write
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")  # told apart under colour blindness too
 _CLOSE_UP_STEPS = 4
@@ -63,7 +63,7 @@ def plot_tracks(
         panels["error"].set(xlabel="time (s)", ylabel="distance from the truth (m)", ylim=(0, None))
         panels["error"].grid(alpha=0.3)
         figure.legend(*maps[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
-        with whole_or_not_at_all(path) as partial:
+        with atomic_write(path) as partial:
             figure.savefig(partial, dpi=110)
 
 
@@ -101,7 +101,7 @@ def plot_states(
         strip.set_yticks(range(len(rows)), rows)
         strip.set(xlabel="time", ylim=(max(len(rows), 1) - 0.5, -0.5), title="Steps that break a constraint")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-        with whole_or_not_at_all(path) as partial:
+        with atomic_write(path) as partial:
             figure.savefig(partial, dpi=110)
 
 

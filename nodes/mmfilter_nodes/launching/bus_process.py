@@ -14,7 +14,7 @@ import threading
 from collections.abc import Iterator
 from typing import IO, cast
 
-from mmfilter_nodes.bus.sockets import Address, answers, serve
+from mmfilter_nodes.bus.sockets import Address, is_reachable, serve
 from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.runtime.console import log_to_stderr
 
@@ -33,19 +33,19 @@ def serve_or_join(address: Address | None) -> Iterator[Address]:
     """Uses the bus that already runs at the address, or else keeps one running."""
     with contextlib.ExitStack() as stack:
         try:
-            address = stack.enter_context(contextlib.closing(_Keeper(address))).address
+            address = stack.enter_context(contextlib.closing(_BusProcess(address))).address
         except BusError as error:
-            if address is None or not answers(address):
+            if address is None or not is_reachable(address):
                 raise BusError(f"{error}, and no bus answers there" if address else str(error)) from None
         yield address
 
 
-class _Keeper:
+class _BusProcess:
     def __init__(self, address: Address | None) -> None:
         self._closing = threading.Event()
         self._starting = threading.Lock()
         self.address = self._start(address)
-        self._thread = threading.Thread(target=self._keep, name="bus keeper", daemon=True)
+        self._thread = threading.Thread(target=self._supervise, name="bus keeper", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -71,7 +71,7 @@ class _Keeper:
         logger.info("started the bus (pid %d)", self._process.pid)
         return Address.parse(answer)
 
-    def _keep(self) -> None:
+    def _supervise(self) -> None:
         while not self._closing.is_set():
             with self._process:
                 code = self._process.wait()

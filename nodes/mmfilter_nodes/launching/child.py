@@ -17,10 +17,10 @@ import time
 from typing import IO, Any
 
 from mmfilter import MMFilterError, NodeType, installed_plugins
-from mmfilter_nodes.bus.flow import Flow, Orders, Wiring
+from mmfilter_nodes.bus.flow import FlowControl, LaunchState, Topology
 from mmfilter_nodes.bus.sockets import Address, Sockets
 from mmfilter_nodes.errors import Stopped
-from mmfilter_nodes.launching.reaper import GRACE_SECONDS
+from mmfilter_nodes.launching.watchdog import GRACE_SECONDS
 from mmfilter_nodes.runtime.console import log_to_stderr
 from mmfilter_nodes.runtime.context import Context
 from mmfilter_nodes.runtime.diagnostics import Diagnostics
@@ -34,27 +34,27 @@ def main() -> int:
     # Unbuffered, because a thread blocked in a buffered read aborts the interpreter's shutdown.
     from_launcher = os.fdopen(0, "rb", buffering=0)
     task = json.loads(from_launcher.readline())
-    wiring, orders = Wiring(**task["wiring"]), Orders()
-    threading.Thread(target=_take_orders, args=(from_launcher, wiring, orders), daemon=True).start()
+    topology, launch_state = Topology(**task["topology"]), LaunchState()
+    threading.Thread(target=_follow_launcher, args=(from_launcher, topology, launch_state), daemon=True).start()
     log_to_stderr()
     try:
-        _run(task, wiring, orders)
+        _run(task, topology, launch_state)
     except (MMFilterError, OSError) as error:
         logger.error("%s", error)
         return 1
     return 0
 
 
-def _run(task: dict[str, Any], wiring: Wiring, orders: Orders) -> None:
+def _run(task: dict[str, Any], topology: Topology, launch_state: LaunchState) -> None:
     with contextlib.closing(Sockets(Address.parse(os.environ["MMFILTER_BUS"]))) as sockets:
-        flow = Flow(sockets, wiring, orders)
-        facts = {"respawns": task["respawns"], "subscribes": wiring.subscribes, "publishes": wiring.publishes}
-        diagnostics = Diagnostics(sockets.publisher(), wiring.name, task["type"], **facts)
+        flow = FlowControl(sockets, topology, launch_state)
+        facts = {"respawns": task["respawns"], "subscribes": topology.subscribes, "publishes": topology.publishes}
+        diagnostics = Diagnostics(sockets.publisher(), topology.name, task["type"], **facts)
         failed = True
         try:
             node = installed_plugins().types(NodeType)[task["type"]].from_mapping(task["params"])  # type: ignore[type-abstract]
             with contextlib.suppress(Stopped):
-                node.run(Context(wiring, flow, orders, diagnostics, _announce_ready))
+                node.run(Context(topology, flow, launch_state, diagnostics, _announce_ready))
             flow.drain()
             failed = False
         finally:
@@ -68,13 +68,13 @@ def _announce_ready() -> None:
     print(READY_LINE, flush=True)
 
 
-def _take_orders(from_launcher: IO[bytes], wiring: Wiring, orders: Orders) -> None:
+def _follow_launcher(from_launcher: IO[bytes], topology: Topology, launch_state: LaunchState) -> None:
     for line in from_launcher:
-        order = json.loads(line)
-        orders.gone.update(order.get("gone", ()))
-        if order.get("stop"):
-            orders.stop.set()
-    orders.gone.update(wiring.consumers)
-    orders.stop.set()
+        message = json.loads(line)
+        launch_state.exited.update(message.get("exited", ()))
+        if message.get("stop"):
+            launch_state.stop.set()
+    launch_state.exited.update(topology.consumers)
+    launch_state.stop.set()
     time.sleep(GRACE_SECONDS)
     os._exit(1)

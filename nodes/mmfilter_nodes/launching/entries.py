@@ -26,12 +26,12 @@ class Arg(Condition):
     description: str = ""
 
 
-class Placed(Condition):
+class Namespaced(Condition):
     namespace: str = ""
     remap: list[Remap] = Field(default_factory=list)
 
 
-class NodeEntry(Placed):
+class NodeEntry(Namespaced):
     type: str
     name: Name | None = None
     params: dict[str, Any] = Field(default_factory=dict)
@@ -45,10 +45,10 @@ class Binding(Parameters):
     value: Any
 
 
-class Include(Placed):
+class Include(Namespaced):
     file: Path
     arg: list[Binding] = Field(default_factory=list)
 
 
-class Group(Placed):
+class Group(Namespaced):
     children: list[Any]

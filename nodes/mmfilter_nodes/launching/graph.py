@@ -6,12 +6,12 @@ import difflib
 import secrets
 from collections.abc import Sequence
 
-from mmfilter_nodes.bus.flow import Wiring
+from mmfilter_nodes.bus.flow import Topology
 from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.naming import SHARED_TOPICS
 
 
-def wire(nodes: Sequence[PlannedNode]) -> dict[str, Wiring]:
+def build_topologies(nodes: Sequence[PlannedNode]) -> dict[str, Topology]:
     """Makes each node wait for those that subscribe to it.
 
     A link that closes a loop still carries messages, but nobody waits on it, as that could deadlock.
@@ -33,7 +33,7 @@ def wire(nodes: Sequence[PlannedNode]) -> dict[str, Wiring]:
         visit(node, frozenset())
     launch = secrets.token_hex(4)
     return {
-        node.name: Wiring(
+        node.name: Topology(
             launch, node.name, node.subscribes, node.publishes, consumers[node.name], renamed=node.renamed
         )
         for node in nodes

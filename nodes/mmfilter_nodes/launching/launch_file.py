@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mmfilter import ConfigError, MMFilterError, NodeType, installed_plugins, read_yaml, unknown_name
-from mmfilter_nodes.launching.entries import Arg, Condition, File, Group, Include, NodeEntry, Placed
+from mmfilter_nodes.launching.entries import Arg, Condition, File, Group, Include, Namespaced, NodeEntry
 from mmfilter_nodes.launching.naming import Naming, refuse_unused
 from mmfilter_nodes.launching.substitutions import Scope
 from mmfilter_nodes.logs.outputs import same_file
@@ -53,9 +53,9 @@ def find_file(name: str) -> Path:
     return shipped[stem]
 
 
-def parse_arguments(words: Sequence[str]) -> dict[str, str]:
-    pairs = [word.partition(":=") for word in words]
-    for word, (name, separator, _) in zip(words, pairs, strict=True):
+def parse_arguments(texts: Sequence[str]) -> dict[str, str]:
+    pairs = [word.partition(":=") for word in texts]
+    for word, (name, separator, _) in zip(texts, pairs, strict=True):
         if not (name and separator):
             raise ConfigError(f"expected a launch argument as name:=value, got {word!r}")
     return {name: value for name, _, value in pairs}
@@ -66,13 +66,13 @@ def load(file: Path, arguments: Mapping[str, Any]) -> list[PlannedNode]:
     reader.read_file(file, arguments, {}, ())
     if not reader.nodes:
         raise ConfigError("starts no node", file=file)
-    with _under(file=file):
-        _refuse_clobbering(list(reader.nodes.values()), reader.files)
+    with _locating_errors(file=file):
+        _refuse_overwriting(list(reader.nodes.values()), reader.files)
     return list(reader.nodes.values())
 
 
 @contextlib.contextmanager
-def _under(*key: str | int, file: Path | None = None) -> Iterator[None]:
+def _locating_errors(*key: str | int, file: Path | None = None) -> Iterator[None]:
     try:
         yield
     except ConfigError as error:
@@ -99,12 +99,12 @@ class _Reader:
             raise ConfigError(f"these files {problem}: {' -> '.join(path.name for path in chain)}")
         self.files.append(file)
         first_own = len(self._declared)
-        with _under(file=file):
+        with _locating_errors(file=file):
             content = read_yaml(file)
             if isinstance(content, Mapping) and "model" in content:
                 raise ConfigError("this is an estimator file; a launch file has a `launch:` list")
             entries = File.from_mapping(content).launch
-            with _under("launch"):
+            with _locating_errors("launch"):
                 self._read_entries(entries, Scope(file, {**inherited, **given}), chain)
             declared = self._declared[first_own:]
             if unknown := [name for name in given if name not in declared]:
@@ -120,7 +120,7 @@ class _Reader:
             ((action, settings),) = entry.items()
             if action not in _ACTIONS:
                 raise ConfigError(unknown_name("entry", action, _ACTIONS), [index])
-            with _under(index, action):
+            with _locating_errors(index, action):
                 self._read_entry(action, settings, scope, chain)
 
     def _read_entry(self, action: str, settings: Any, scope: Scope, chain: tuple[Path, ...]) -> None:
@@ -133,20 +133,20 @@ class _Reader:
             self._declare(Arg.from_mapping(_without_condition(settings)), scope)
         elif action == "node":
             node = NodeEntry.from_mapping(scope.expand(settings))
-            with self._placed(node):
+            with self._in_namespace(node):
                 self._add_node(node)
         elif action == "include":
             include = Include.from_mapping(scope.expand(settings))
             given = {binding.name: binding.value for binding in include.arg}
-            with self._placed(include):
+            with self._in_namespace(include):
                 self.read_file(scope.file.parent / include.file, given, scope.variables, chain)
         else:
-            group = Group.from_mapping(_expanded_but_for_children(settings, scope))
-            with self._placed(group), _under("children"):
+            group = Group.from_mapping(_expand_except_children(settings, scope))
+            with self._in_namespace(group), _locating_errors("children"):
                 self._read_entries(group.children, Scope(scope.file, dict(scope.variables)), chain)
 
     @contextlib.contextmanager
-    def _placed(self, entry: Placed) -> Iterator[None]:
+    def _in_namespace(self, entry: Namespaced) -> Iterator[None]:
         outer, first_topic, switched_off = self._naming, len(self._naming.seen), self._switched_off
         self._naming = outer.within(entry.namespace, entry.remap)
         yield
@@ -171,13 +171,13 @@ class _Reader:
         registry = installed_plugins()
         types = registry.types(NodeType)  # type: ignore[type-abstract]
         if entry.type not in types:
-            words = [unknown_name("node type", entry.type, types), *registry.problems]
-            raise ConfigError(". ".join(words), ["type"])
+            texts = [unknown_name("node type", entry.type, types), *registry.problems]
+            raise ConfigError(". ".join(texts), ["type"])
         if name in self.nodes:
             raise ConfigError(f"another node is named {name!r}; give each its own name", ["name"])
         if not name.isprintable():
             raise ConfigError(f"expected printable text, got {name!r}", ["name"])
-        with _under("params"):
+        with _locating_errors("params"):
             try:
                 node = types[entry.type].from_mapping(entry.params)
                 if not isinstance(node, Node):
@@ -224,7 +224,7 @@ def _without_condition(settings: Any) -> Any:
     return {key: value for key, value in settings.items() if key not in ("if", "unless")}
 
 
-def _expanded_but_for_children(settings: Any, scope: Scope) -> Any:
+def _expand_except_children(settings: Any, scope: Scope) -> Any:
     """A group's children are expanded one by one, as they may declare arguments."""
     if not isinstance(settings, Mapping):
         return settings
@@ -239,7 +239,7 @@ def _paths_in(value: Any) -> Iterator[Path]:
             yield from _paths_in(item)
 
 
-def _refuse_clobbering(nodes: Sequence[PlannedNode], launch_files: Sequence[Path]) -> None:
+def _refuse_overwriting(nodes: Sequence[PlannedNode], launch_files: Sequence[Path]) -> None:
     for writer in nodes:
         for output in (*writer.node.writes(), *writer.node.keeps()):
             users = [("the launch", file) for file in launch_files]

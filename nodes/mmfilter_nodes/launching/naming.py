@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pydantic import Field
 
 from mmfilter import ConfigError, Name, Parameters, unknown_name
-from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, valid_topic
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, validate_topic
 
 SHARED_TOPICS = (DIAGNOSTICS_TOPIC, REQUEST_TOPIC, REPLY_TOPIC)
 """Their messages name the node, so one topic serves every namespace."""
@@ -35,10 +35,10 @@ class Naming:
         inner = _resolve(self.namespace, namespace).rstrip("/")
         own: dict[str, str] = {}
         for index, remap in enumerate(remaps):
-            source = _movable(_resolve("", remap.from_), index, "from")
+            source = _check_remappable(_resolve("", remap.from_), index, "from")
             if source in own:
                 raise ConfigError(f"{source} is remapped twice", ["remap", index, "from"])
-            own[source] = _movable(_resolve(inner, remap.to), index, "to")
+            own[source] = _check_remappable(_resolve(inner, remap.to), index, "to")
         return Naming(inner, {**self.remaps, **own}, self.seen)
 
     def node_name(self, name: str) -> str:
@@ -70,10 +70,10 @@ def _resolve(namespace: str, name: str) -> str:
     return name if name.startswith("/") else f"{namespace}/{name}"
 
 
-def _movable(topic: str, index: int, key: str) -> str:
+def _check_remappable(topic: str, index: int, key: str) -> str:
     if topic in SHARED_TOPICS:
         raise ConfigError(f"{topic} is shared by all nodes, and takes no part in remapping", ["remap", index, key])
     try:
-        return valid_topic(topic)
+        return validate_topic(topic)
     except ValueError as error:
         raise ConfigError(str(error), ["remap", index, key]) from None

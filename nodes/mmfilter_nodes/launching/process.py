@@ -14,10 +14,10 @@ import time
 from collections.abc import Callable
 from typing import IO, Any, cast
 
-from mmfilter_nodes.bus.flow import Wiring
+from mmfilter_nodes.bus.flow import Topology
 from mmfilter_nodes.bus.sockets import Address
 from mmfilter_nodes.launching.launch_file import PlannedNode
-from mmfilter_nodes.launching.reaper import Reaper
+from mmfilter_nodes.launching.watchdog import Watchdog
 
 # Not `-m`, which would let a file in the current folder shadow a library.
 _PROGRAM = (
@@ -32,14 +32,14 @@ class NodeProcess:
     def __init__(
         self,
         planned: PlannedNode,
-        wiring: Wiring,
+        topology: Topology,
         bus: Address,
-        reaper: Reaper,
+        watchdog: Watchdog,
         respawns: int,
         on_line: Callable[[str], None],
         on_exit: Callable[[int], None],
     ) -> None:
-        self.wiring = wiring
+        self.topology = topology
         self.started_at = time.monotonic()
         self.is_ready = self.was_told_to_stop = False
         # Its own session keeps the terminal's Ctrl-C away, so that the launcher can stop nodes in order.
@@ -52,23 +52,23 @@ class NodeProcess:
             start_new_session=True,
         )
         self.pid = self._process.pid
-        self._reaper = reaper
-        reaper.watch(self.pid)
+        self._watchdog = watchdog
+        watchdog.watch(self.pid)
         self._to_node = cast("IO[bytes]", self._process.stdin)
         self._relay = threading.Thread(target=self._relay_lines, args=(on_line,), daemon=True)
         self._relay.start()
         threading.Thread(target=self._await_exit, args=(on_exit,), daemon=True).start()
-        self.tell(type=planned.type, params=planned.params, wiring=dataclasses.asdict(wiring), respawns=respawns)
+        self.send(type=planned.type, params=planned.params, topology=dataclasses.asdict(topology), respawns=respawns)
 
-    def tell(self, **order: Any) -> None:
+    def send(self, **message: Any) -> None:
         with contextlib.suppress(OSError):  # it has exited, and that is reported on its own
-            self._to_node.write(json.dumps(order, default=str).encode() + b"\n")
+            self._to_node.write(json.dumps(message, default=str).encode() + b"\n")
             self._to_node.flush()
 
     def stop(self) -> None:
         if not self.was_told_to_stop:
             self.was_told_to_stop = True
-            self.tell(stop=True)
+            self.send(stop=True)
 
     def terminate(self) -> None:
         self._process.terminate()
@@ -83,7 +83,7 @@ class NodeProcess:
 
     def close(self) -> None:
         self._process.wait()
-        self._reaper.forget(self.pid)
+        self._watchdog.forget(self.pid)
         with contextlib.suppress(OSError):
             self._to_node.close()
 

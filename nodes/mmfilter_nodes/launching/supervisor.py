@@ -20,11 +20,11 @@ from functools import partial
 from mmfilter_nodes.bus.sockets import Address
 from mmfilter_nodes.launching.bus_process import serve_or_join
 from mmfilter_nodes.launching.child import READY_LINE
-from mmfilter_nodes.launching.graph import wire
+from mmfilter_nodes.launching.graph import build_topologies
 from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.process import NodeProcess
-from mmfilter_nodes.launching.reaper import Reaper
 from mmfilter_nodes.launching.respawning import BackOff
+from mmfilter_nodes.launching.watchdog import Watchdog
 
 STOP_SECONDS = 5.0
 TERMINATE_SECONDS = 2.0
@@ -35,20 +35,20 @@ _LABEL = "launch"
 
 def launch(nodes: Sequence[PlannedNode]) -> int:
     """Runs the nodes to their end, and returns the launch's exit status."""
-    with serve_or_join(Address.from_environment()) as bus, contextlib.closing(Reaper()) as reaper:
-        return _Supervisor(nodes, bus, reaper).run()
+    with serve_or_join(Address.from_environment()) as bus, contextlib.closing(Watchdog()) as watchdog:
+        return _Supervisor(nodes, bus, watchdog).run()
 
 
 class _Supervisor:
-    def __init__(self, nodes: Sequence[PlannedNode], bus: Address, reaper: Reaper) -> None:
+    def __init__(self, nodes: Sequence[PlannedNode], bus: Address, watchdog: Watchdog) -> None:
         self._nodes = {node.name: node for node in nodes}
         self._bus = bus
-        self._reaper = reaper
+        self._watchdog = watchdog
         self._starts: Counter[str] = Counter()
-        self._wirings = wire(nodes)
+        self._topologies = build_topologies(nodes)
         self._back_offs = {node.name: BackOff(node.respawn_delay) for node in nodes if node.respawn}
         self._respawn_at: dict[str, float] = {}
-        self._gone: list[str] = []
+        self._exited: list[str] = []
         self._sources = {node.name for node in nodes if not node.subscribes}
         self._label_width = max(len(name) for name in (_LABEL, *(node.name for node in nodes))) + 2
         self._alive: dict[str, NodeProcess] = {}
@@ -58,36 +58,42 @@ class _Supervisor:
         self._deadline: float | None = None
         self._signalled_at = -math.inf
         self._status = 0
-        self._verdict = "finished"
+        self._closing_line = "finished"
 
     def run(self) -> int:
-        self._say(_LABEL, f"MMFILTER_BUS={self._bus}")
-        with _signals_to(partial(self._later, self._on_signal)):
+        self._print_line(_LABEL, f"MMFILTER_BUS={self._bus}")
+        with _handling_signals(partial(self._enqueue, self._on_signal)):
             try:
                 self._start(list(self._nodes))
                 while self._alive or self._respawn_at:
                     with contextlib.suppress(queue.Empty):
                         self._work.get(timeout=0.1)()
                     if self._ending:
-                        self._wind_down()
+                        self._stop_in_order()
                     self._respawn()
             finally:
                 for process in self._alive.values():
                     process.kill()
                     process.close()
-        self._say(_LABEL, self._verdict)
+        self._print_line(_LABEL, self._closing_line)
         return self._status
 
     def _start(self, names: Sequence[str]) -> None:
         for name in names:
-            on_line = partial(self._later, self._on_line, name)
-            on_exit = partial(self._later, self._on_exit, name)
+            on_line = partial(self._enqueue, self._on_line, name)
+            on_exit = partial(self._enqueue, self._on_exit, name)
             self._alive[name] = NodeProcess(
-                self._nodes[name], self._wirings[name], self._bus, self._reaper, self._starts[name], on_line, on_exit
+                self._nodes[name],
+                self._topologies[name],
+                self._bus,
+                self._watchdog,
+                self._starts[name],
+                on_line,
+                on_exit,
             )
             self._starts[name] += 1
-            self._alive[name].tell(gone=self._gone)
-        self._say(_LABEL, "started " + ", ".join(f"{name} (pid {self._alive[name].pid})" for name in names))
+            self._alive[name].send(exited=self._exited)
+        self._print_line(_LABEL, "started " + ", ".join(f"{name} (pid {self._alive[name].pid})" for name in names))
 
     def _respawn(self) -> None:
         for name, due in list(self._respawn_at.items()):
@@ -95,23 +101,23 @@ class _Supervisor:
                 del self._respawn_at[name]
                 if not self._status:
                     self._abort(1, f"failed: the launch ended while {name} was down")
-                self._part_with(name)
+                self._announce_exit(name)
             elif time.monotonic() >= due:
                 del self._respawn_at[name]
                 self._start([name])
 
-    def _later(self, action: Callable[..., None], *arguments: object) -> None:
+    def _enqueue(self, action: Callable[..., None], *arguments: object) -> None:
         self._work.put(partial(action, *arguments))
 
     def _on_line(self, name: str, line: str) -> None:
         text = line.removesuffix(READY_LINE)
         if text or not line:
-            self._say(name, text)
+            self._print_line(name, text)
         if text != line and name in self._alive:
             self._alive[name].is_ready = True
             all_ready = all(process.is_ready for process in self._alive.values())
             if all_ready and not (self._ending or self._respawn_at):
-                self._say(_LABEL, "ready")
+                self._print_line(_LABEL, "ready")
 
     def _on_exit(self, name: str, code: int) -> None:
         process = self._alive.pop(name)
@@ -121,24 +127,24 @@ class _Supervisor:
             if name in self._back_offs and not self._ending:
                 delay = self._back_offs[name].after_failure(process.is_ready, time.monotonic() - process.started_at)
                 if delay is not None:
-                    self._say(_LABEL, f"{name} {how}; respawning it in {delay:g} s")
+                    self._print_line(_LABEL, f"{name} {how}; respawning it in {delay:g} s")
                     self._respawn_at[name] = time.monotonic() + delay
                     return
                 how += ", and keeps failing before it is ready"
             self._abort(1, f"failed: {name} {how}")
         if self._nodes[name].required and not self._ending:
-            self._say(_LABEL, f"{name} is required and has finished, so the launch ends")
+            self._print_line(_LABEL, f"{name} is required and has finished, so the launch ends")
             self._ending = True
-        self._part_with(name)
+        self._announce_exit(name)
 
-    def _part_with(self, name: str) -> None:
-        self._gone.append(name)
-        if self._sources and self._sources.issubset(self._gone):
+    def _announce_exit(self, name: str) -> None:
+        self._exited.append(name)
+        if self._sources and self._sources.issubset(self._exited):
             self._ending = True
         if self._ending:
-            self._wind_down()  # first, so that no source takes its consumer's exit as leave to go on
+            self._stop_in_order()  # first, so that no source takes its consumer's exit as leave to go on
         for process in self._alive.values():
-            process.tell(gone=[name])
+            process.send(exited=[name])
 
     def _on_signal(self, number: int) -> None:
         if time.monotonic() - self._signalled_at < REPEAT_SECONDS:
@@ -149,20 +155,20 @@ class _Supervisor:
         else:
             self._abort(128 + number, f"stopped by {signal.Signals(number).name}")
 
-    def _abort(self, status: int, verdict: str) -> None:
-        self._status, self._verdict, self._ending = status, verdict, True
+    def _abort(self, status: int, closing_line: str) -> None:
+        self._status, self._closing_line, self._ending = status, closing_line, True
         self._deadline = time.monotonic() + STOP_SECONDS
         for process in self._alive.values():
             if not process.is_ready:  # it has nothing to lose, and may be deep in a compilation
                 process.terminate()
 
-    def _wind_down(self) -> None:
-        fed = {name for process in self._alive.values() for name in process.wiring.consumers}
+    def _stop_in_order(self) -> None:
+        with_live_publisher = {name for process in self._alive.values() for name in process.topology.consumers}
         for name, process in self._alive.items():
-            if name not in fed:
+            if name not in with_live_publisher:
                 process.stop()
         if self._alive and self._deadline is not None and time.monotonic() >= self._deadline:
-            self._say(_LABEL, f"{'killing' if self._terminated else 'terminating'} {', '.join(self._alive)}")
+            self._print_line(_LABEL, f"{'killing' if self._terminated else 'terminating'} {', '.join(self._alive)}")
             for process in self._alive.values():
                 if self._terminated:
                     process.kill()
@@ -171,14 +177,14 @@ class _Supervisor:
             self._terminated = True
             self._deadline = time.monotonic() + TERMINATE_SECONDS
 
-    def _say(self, label: str, line: str) -> None:
+    def _print_line(self, label: str, line: str) -> None:
         # A terminal that has gone away must not keep the nodes from being stopped in order.
         with contextlib.suppress(OSError):
             print(f"[{label}]".ljust(self._label_width), line, flush=True)
 
 
 @contextlib.contextmanager
-def _signals_to(handle: Callable[[int], None]) -> Iterator[None]:
+def _handling_signals(handle: Callable[[int], None]) -> Iterator[None]:
     numbers = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # respect nohup
         numbers.append(signal.SIGHUP)

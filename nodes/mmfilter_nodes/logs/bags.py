@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.entries import Entry
+from mmfilter_nodes.logs.readers import LogEntry
 from mmfilter_nodes.logs.recording import is_recording
 from mmfilter_nodes.logs.tables.table import open_log
 from mmfilter_nodes.ros.names import RANGE, absolute
@@ -48,7 +48,7 @@ def typestore(distribution: str) -> Any:
 
 
 @contextlib.contextmanager
-def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Iterator[BagReadings]:
+def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Iterator[BagReader]:
     require_rosbags(path)
     from rosbags import rosbag1, rosbag2
 
@@ -62,54 +62,54 @@ def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Ite
         except Exception as error:  # a damaged file fails in the storage library's own ways
             repair = "rosbag reindex" if is_ros1 else "ros2 bag reindex"
             raise FileError(f"{path}: cannot be read as a ROS bag: {error} (if cut short, try `{repair}`)") from None
-        yield BagReadings(path, reader, is_ros1, [each for each in ros_inputs(config) if each.sensor in sensors])
+        yield BagReader(path, reader, is_ros1, [each for each in ros_inputs(config) if each.sensor in sensors])
 
 
-class BagReadings:
+class BagReader:
     """The sensors' messages, in the order in which they were recorded."""
 
-    def __init__(self, path: Path, reader: Any, is_ros1: bool, sources: Sequence[RosInput]) -> None:
+    def __init__(self, path: Path, reader: Any, is_ros1: bool, inputs: Sequence[RosInput]) -> None:
         self._path, self._reader, self._is_ros1 = path, reader, is_ros1
-        self._sources: dict[str, list[RosInput]] = {}
+        self._inputs_by_topic: dict[str, list[RosInput]] = {}
         self._connections = []
         for connection in reader.connections:
             topic = absolute(connection.topic)
-            if takers := [source for source in sources if topic in source.topics]:
-                self._check_type(connection, takers)
-                self._sources[topic] = takers
+            if subscribers := [ros_input for ros_input in inputs if topic in ros_input.topics]:
+                self._check_type(connection, subscribers)
+                self._inputs_by_topic[topic] = subscribers
                 self._connections.append(connection)
-        if not self._sources:
+        if not self._inputs_by_topic:
             held = ", ".join(sorted({f"{each.topic} ({each.msgtype})" for each in reader.connections})) or "nothing"
-            wanted = " or ".join(topic for source in sources for topic in source.topics)
+            wanted = " or ".join(topic for ros_input in inputs for topic in ros_input.topics)
             expected = (
                 f"the topic {wanted}" if wanted else "a sensor with a key such as `ros: {topic: /imu, type: Imu}`"
             )
             raise FileError(f"{path}: feeds no sensor. Expected {expected}; it holds {held}")
-        self._fed = [source for source in sources if self._sources.keys() & source.topics]
-        self.inputs: list[str | None] = [source.sensor for source in self._fed]
+        self._present = [ros_input for ros_input in inputs if self._inputs_by_topic.keys() & ros_input.topics]
+        self.inputs: list[str | None] = [ros_input.sensor for ros_input in self._present]
         self.controls: set[str] = set()
         self._count, self._total = 0, sum(connection.msgcount for connection in self._connections)
 
     @property
-    def share_read(self) -> float:
+    def fraction_read(self) -> float:
         return min(self._count / max(self._total, 1), 1.0)
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[LogEntry]:
         for topic, message in self._messages():
-            for source in self._sources[topic]:
-                if measurement := source.read(topic, message):
-                    yield Entry(source.sensor, measurement, self, self._count)
-        for source in self._fed:
-            if skipped := ", ".join(f"{reason} {count}" for reason, count in source.skipped.items() if count):
-                logger.warning("%s: sensor %r skipped messages: %s", self._path, source.sensor, skipped)
+            for ros_input in self._inputs_by_topic[topic]:
+                if measurement := ros_input.read(topic, message):
+                    yield LogEntry(ros_input.sensor, measurement, self, self._count)
+        for ros_input in self._present:
+            if skipped := ", ".join(f"{reason} {count}" for reason, count in ros_input.skipped.items() if count):
+                logger.warning("%s: sensor %r skipped messages: %s", self._path, ros_input.sensor, skipped)
 
-    def error(self, place: int, problem: str) -> FileError:
-        return FileError(f"{self._path}: message {place} of the sensors' topics: {problem}")
+    def error(self, location: int, problem: str) -> FileError:
+        return FileError(f"{self._path}: message {location} of the sensors' topics: {problem}")
 
-    def _check_type(self, connection: Any, takers: Sequence[RosInput]) -> None:
-        for source in takers:
-            if connection.msgtype != source.type:
-                expected = f"sensors.{source.sensor}.ros.type expects {source.type}"
+    def _check_type(self, connection: Any, subscribers: Sequence[RosInput]) -> None:
+        for ros_input in subscribers:
+            if connection.msgtype != ros_input.type:
+                expected = f"sensors.{ros_input.sensor}.ros.type expects {ros_input.type}"
                 raise FileError(f"{self._path}: {connection.topic} holds {connection.msgtype}, but {expected}")
 
     def _messages(self) -> Iterator[tuple[str, Any]]:

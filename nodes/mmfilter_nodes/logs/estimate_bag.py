@@ -23,7 +23,7 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
 
     if path.exists() and not path.is_file():
         raise FileError(f"{path}: expected a regular file to replace, or a new name")
-    with _naming(path):
+    with _translating_errors(path):
         reader = MotionReader(states)
     store, target = typestore("ROS2_HUMBLE"), path.resolve()
     maker = MessageMaker(store.types.__getitem__)
@@ -35,7 +35,7 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
             tf = bag.add_connection("/tf", TRANSFORMS, typestore=store)
 
             def write(body: Body) -> None:
-                with _naming(path):
+                with _translating_errors(path):
                     motion = reader.read(body)
                 for connection, message in ((odometry, maker.odometry(motion)), (tf, maker.transforms(motion))):
                     if message is not None:
@@ -47,7 +47,7 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _translating_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except MalformedMessage as error:

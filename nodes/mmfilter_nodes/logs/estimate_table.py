@@ -11,7 +11,7 @@ from typing import IO
 
 from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
 
-_EXPLANATION = ("status", "sensor", "solver", "iterations", "min_weight", "active", "violated")
+_DETAIL_COLUMNS = ("status", "sensor", "solver", "iterations", "min_weight", "active", "violated")
 
 
 class EstimateTable:
@@ -32,14 +32,14 @@ class EstimateTable:
             weights = [float(weight) for weight in body.get("weights", ()) if weight is not None]
             origin = _cells(body.get("status") or "", body.get("sensor") or "", body.get("solver") or "")
             constraints = _cells(" ".join(body.get("active", ())), " ".join(body.get("violated", ())))
-            explanation = f"{origin},{int(body.get('iterations', 0))},{min(weights) if weights else ''},{constraints}"
+            details = f"{origin},{int(body.get('iterations', 0))},{min(weights) if weights else ''},{constraints}"
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise MalformedMessage(f"expected an estimate: {error!r}") from None
         if self._states is None:
             self._states = states
             self._file.write(_quoted(_header(states)) + "\n")
         # Numbers need no quoting, and the csv module would take as long to find that out as to spell them.
-        self._file.write(f"{','.join(map(repr, [stamp, *mean.values(), *deviations]))},{explanation}\n")
+        self._file.write(f"{','.join(map(repr, [stamp, *mean.values(), *deviations]))},{details}\n")
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,9 +55,9 @@ def _quoted(cells: Sequence[str]) -> str:
 
 def _header(states: Sequence[str]) -> list[str]:
     deviations = [f"sd_{state}" for state in states]
-    taken = {"t", *deviations, *_EXPLANATION}
+    taken = {"t", *deviations, *_DETAIL_COLUMNS}
     means = [f"state_{state}" if state in taken else _text(state) for state in states]
-    return ["t", *means, *deviations, *_EXPLANATION]
+    return ["t", *means, *deviations, *_DETAIL_COLUMNS]
 
 
 def _text(text: str) -> str:

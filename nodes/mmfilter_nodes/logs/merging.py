@@ -13,7 +13,7 @@ import operator
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
-from mmfilter_nodes.logs.entries import Entry
+from mmfilter_nodes.logs.readers import LogEntry as Entry
 
 LOOK_AHEAD = 30
 """This many stamps in a row, all far behind, show a clock that restarted and not a stale burst."""

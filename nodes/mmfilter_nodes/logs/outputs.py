@@ -31,7 +31,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def whole_or_not_at_all(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Gives a path to write, which takes the place of `path` only if the block succeeds."""
     with writing(path):
         if path.exists() and not path.is_file():  # a device or a pipe must not be replaced

@@ -8,14 +8,14 @@ import time
 from collections.abc import Iterator
 
 from mmfilter import MMFilterError
-from mmfilter_nodes.bus.messages import valid_topic
+from mmfilter_nodes.bus.messages import validate_topic
 from mmfilter_nodes.bus.sockets import Address, Socket, Sockets
 from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
 
-ROUND_SECONDS = 1.5 * PERIOD_SECONDS
+REPORT_ROUND_SECONDS = 1.5 * PERIOD_SECONDS
 """Every live node reports within this time."""
-PATIENCE_SECONDS = 5.0
+TIMEOUT_SECONDS = 5.0
 
 
 def bus_address() -> Address:
@@ -27,7 +27,7 @@ def bus_address() -> Address:
 
 def checked_topic(topic: str) -> str:
     try:
-        return valid_topic(topic)
+        return validate_topic(topic)
     except ValueError as error:
         raise MMFilterError(str(error)) from None
 
@@ -48,7 +48,7 @@ def arrivals(socket: Socket, seconds: float, topic: str | None = None) -> Iterat
                 yield frames
 
 
-def plain(value: object, limit: int = 200) -> str:
+def sanitise(value: object, limit: int = 200) -> str:
     """Anybody on the bus chooses these words, so control characters are spelt out and never reach a terminal."""
     if not isinstance(value, (str, int, float)):
         return "?"

@@ -57,10 +57,10 @@ def _payload(line: str, number: int) -> bytes:
 
 def _await_subscribers(outbox: Socket, topic: str, receipt: str, timeout: float) -> None:
     has_bus = has_subscriber = False
-    for news, *_ in arrivals(outbox, timeout):
-        if news.startswith(b"\x01"):
-            has_bus |= news[1:] == receipt.encode()
-            has_subscriber |= topic.encode().startswith(news[1:])
+    for event, *_ in arrivals(outbox, timeout):
+        if event.startswith(b"\x01"):
+            has_bus |= event[1:] == receipt.encode()
+            has_subscriber |= topic.encode().startswith(event[1:])
             if has_bus and has_subscriber:
                 return
     problem = f"nobody subscribes to {topic}" if has_bus else "no bus answers"

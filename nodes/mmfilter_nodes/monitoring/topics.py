@@ -15,11 +15,11 @@ from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, MalformedMessage, dec
 from mmfilter_nodes.bus.sockets import Socket
 from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.monitoring.listening import (
-    PATIENCE_SECONDS,
+    TIMEOUT_SECONDS,
     arrivals,
     bus_address,
     checked_topic,
-    plain,
+    sanitise,
     subscribed,
 )
 
@@ -34,7 +34,7 @@ def list_topics(seconds: float) -> None:
     with subscribed("/") as socket:
         for frames in arrivals(socket, seconds):
             if not frames[0].startswith(b"/_"):
-                roles = nodes[plain(frames[0].decode(errors="backslashreplace"))]
+                roles = nodes[sanitise(frames[0].decode(errors="backslashreplace"))]
                 if frames[0] == DIAGNOSTICS_TOPIC.encode():
                     for node, role, topic in _declarations(frames):
                         nodes[topic][role].add(node)
@@ -81,18 +81,18 @@ def _declarations(frames: list[bytes]) -> Iterator[tuple[str, str, str]]:
         body = decode(frames)
         for role in _ROLES:
             if isinstance(topics := body.get(role), list):
-                yield from ((plain(body.get("node")), role, plain(topic)) for topic in topics)
+                yield from ((sanitise(body.get("node")), role, sanitise(topic)) for topic in topics)
 
 
 def _json_lines(socket: Socket, topic: str) -> Iterator[str]:
     is_first_wait = True
     while True:
-        for frames in arrivals(socket, PATIENCE_SECONDS, topic):
+        for frames in arrivals(socket, TIMEOUT_SECONDS, topic):
             is_first_wait = False
             try:
                 yield json.dumps(_as_json(decode(frames)))  # all ASCII, with control characters escaped
             except (MalformedMessage, RecursionError) as error:
-                logger.warning("skipped a message: %s", plain(str(error)))
+                logger.warning("skipped a message: %s", sanitise(str(error)))
         if is_first_wait:
             is_first_wait = False
             logger.warning("nothing yet on %s at %s; `mmfilter topic list` shows what there is", topic, bus_address())

@@ -19,10 +19,10 @@ from mmfilter import Array, ConfigError, Estimator, EstimatorConfig, Fit, Measur
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.evaluation.scoring import Truth, aligned
-from mmfilter_nodes.logs.feeds import Feed, open_logs
-from mmfilter_nodes.logs.outputs import whole_or_not_at_all
-from mmfilter_nodes.offline.passes import Pass, Passes
+from mmfilter_nodes.logs.outputs import atomic_write
+from mmfilter_nodes.logs.sources import LogSource, open_logs
 from mmfilter_nodes.offline.run import compile_interruptibly, refuse_to_overwrite
+from mmfilter_nodes.offline.segments import Segment, Segmenter
 
 DIGITS = 4
 _LINE_WIDTH = 120
@@ -41,13 +41,13 @@ def fit_logs(
     fixed: Sequence[str],
     time_column: str | None,
 ) -> None:
-    feeds = [Feed.parse(word) for word in logs]
-    refuse_to_overwrite(output, "-o", [estimator_file, *(feed.path for feed in feeds), truth])
+    sources = [LogSource.parse(argument) for argument in logs]
+    refuse_to_overwrite(output, "-o", [estimator_file, *(source.path for source in sources), truth])
     config, settings = load_config(estimator_file), _unshared(mmfilter.read_yaml(estimator_file))
     reference = Truth(truth, config, time_column) if truth else None
     # Opened first, so that a place that cannot be written is found before the search and not after it.
-    with whole_or_not_at_all(output) as partial, partial.open("w", encoding="utf-8") as file:
-        log = _longest_pass(config, feeds, time_column)
+    with atomic_write(output) as partial, partial.open("w", encoding="utf-8") as file:
+        log = _longest_segment(config, sources, time_column)
         true_values = _true_values(reference, log.times) if reference else None
         try:
             found = mmfilter.fit(Estimator(config), **log.arguments(), truth=true_values, fixed=fixed)
@@ -78,17 +78,17 @@ def fit_logs(
         print(f"The log-likelihood rose by {found.before - found.after:.3g} for each measured value.")
 
 
-def _longest_pass(config: EstimatorConfig, feeds: Sequence[Feed], time_column: str | None) -> Pass:
+def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time_column: str | None) -> Segment:
     estimator = Estimator(config)
-    with open_logs(feeds, config, time_column) as log_set:
-        log_set.warn_of_unfed()
+    with open_logs(sources, config, time_column) as log_set:
+        log_set.warn_of_missing_inputs()
         compile_interruptibly(estimator)
-        passes = list(Passes.read(estimator, iter(log_set)))
-    if not passes:
-        raise FileError(f"{', '.join(str(feed.path) for feed in feeds)}: expected measurements, and found none")
-    if len(passes) > 1:
-        logger.warning("the log's clock starts over; fitting to the longest of its %d passes", len(passes))
-    return max(passes, key=len)
+        segments = list(Segmenter.read(estimator, iter(log_set)))
+    if not segments:
+        raise FileError(f"{', '.join(str(source.path) for source in sources)}: expected measurements, and found none")
+    if len(segments) > 1:
+        logger.warning("the log's clock starts over; fitting to the longest of its %d passes", len(segments))
+    return max(segments, key=len)
 
 
 def _true_values(truth: Truth, times: Array) -> dict[str, Array]:

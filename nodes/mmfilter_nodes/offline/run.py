@@ -19,21 +19,21 @@ from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.estimation.tracking import Tracker
-from mmfilter_nodes.evaluation.reports.evidence import Evidence
+from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.verdict import judge
 from mmfilter_nodes.evaluation.scoring import Scorecard, Truth
-from mmfilter_nodes.logs.entries import Entry
 from mmfilter_nodes.logs.estimate_bag import estimate_bag
 from mmfilter_nodes.logs.estimate_table import EstimateTable
-from mmfilter_nodes.logs.feeds import Feed, LogSet, open_logs
-from mmfilter_nodes.logs.outputs import same_file, whole_or_not_at_all
-from mmfilter_nodes.offline.passes import Passes
+from mmfilter_nodes.logs.outputs import atomic_write, same_file
+from mmfilter_nodes.logs.readers import LogEntry
+from mmfilter_nodes.logs.sources import LogSet, LogSource, open_logs
+from mmfilter_nodes.offline.segments import Segmenter
 
 QUIET_SECONDS = 2.0
 """A run shorter than this shows no progress."""
 PROGRESS_LINE_SECONDS = 10.0
 
-_Steps = Iterator[tuple[Entry, list[Body]]]
+_Steps = Iterator[tuple[LogEntry, list[Body]]]
 
 logger = logging.getLogger("mmfilter.nodes")
 
@@ -49,38 +49,38 @@ def run_logs(
     smooth: bool = False,
     report: Path | None = None,
 ) -> None:
-    feeds = [Feed.parse(word) for word in logs]
-    _check_destinations(output, report, [estimator_file, *(feed.path for feed in feeds), truth])
+    sources = [LogSource.parse(argument) for argument in logs]
+    _check_destinations(output, report, [estimator_file, *(source.path for source in sources), truth])
     estimator = Estimator(load_config(estimator_file, solver))
     config, tracker = estimator.config, Tracker(estimator)
     reference = Truth(truth, config, time_column) if truth else None
     scorecard = Scorecard(reference, config) if reference else None
-    evidence = Evidence(config, reference, is_smoothed=smooth) if report else None
+    data = ReportData(config, reference, is_smoothed=smooth) if report else None
     statuses: Counter[str] = Counter()
     solvers: Counter[str] = Counter()
     with contextlib.ExitStack() as stack:
-        log_set = stack.enter_context(open_logs(feeds, config, time_column))
-        log_set.warn_of_unfed()
+        log_set = stack.enter_context(open_logs(sources, config, time_column))
+        log_set.warn_of_missing_inputs()
         compile_interruptibly(estimator)
         page = stack.enter_context(_text_file(report)) if report else None
         write = stack.enter_context(_destination(output, config.states, discard=bool(truth or report)))
-        steps = _filtered(log_set, tracker, scorecard, evidence, stack.enter_context(_progress(log_set)))
-        for body, innovations in _smoothed(steps, tracker, estimator) if smooth else _fused(steps, tracker, evidence):
+        steps = _filtered(log_set, tracker, scorecard, data, stack.enter_context(_progress(log_set)))
+        for body, innovations in _smoothed(steps, tracker, estimator) if smooth else _fused(steps, tracker, data):
             write(body)
             statuses[body["status"]] += 1
             solvers[body["solver"]] += 1
             if scorecard:
                 scorecard.add_estimate(body["stamp"], dict(zip(config.states, body["mean"], strict=True)))
-            if evidence and innovations is not None:
-                evidence.add(body, innovations)
+            if data and innovations is not None:
+                data.add(body, innovations)
         if not statuses:
             raise FileError(f"{', '.join(logs)}: no measurement gave an estimate")
         scores = scorecard.lines() if scorecard else []
-        if page and evidence:
+        if page and data:
             from mmfilter_nodes.evaluation.reports.page import render
 
-            evidence.finish(tracker.counters(), tracker.health.sensors(), scorecard.raw if scorecard else None)
-            page.write(render(evidence, estimator_file, logs))
+            data.finish(tracker.counters(), tracker.health.sensors(), scorecard.raw if scorecard else None)
+            page.write(render(data, estimator_file, logs))
 
     # The summary steps aside when the table itself is on standard output.
     summary = sys.stdout if output or truth or report else sys.stderr
@@ -92,8 +92,8 @@ def run_logs(
     sensors = [line + " (by the forward filter)" * smooth for line in tracker.health.summary()]
     for line in (*sensors, *scores):
         print(line, file=summary)
-    if evidence:
-        print(f"Report written to {report}: {judge(evidence).headline}", file=summary)
+    if data:
+        print(f"Report written to {report}: {judge(data).headline}", file=summary)
 
 
 def refuse_to_overwrite(output: Path, option: str, inputs: Sequence[Path | None]) -> None:
@@ -128,29 +128,29 @@ def _filtered(
     logs: LogSet,
     tracker: Tracker,
     scorecard: Scorecard | None,
-    evidence: Evidence | None,
+    data: ReportData | None,
     show_progress: Callable[[], None],
 ) -> _Steps:
     for entry in logs:
-        sensor, measurement, log, place = entry
+        sensor, measurement, log, location = entry
         try:
             bodies = tracker.step(sensor, measurement)
         except MMFilterError as error:
-            raise log.error(place, str(error)) from None
+            raise log.error(location, str(error)) from None
         if tracker.health.has_timeouts and bodies:
             tracker.health.check_timeouts(bodies[-1]["stamp"], by_stamps=True)
         if scorecard and sensor is not None:
             scorecard.add_measurement(sensor, measurement.stamp, measurement.values)
-        if evidence and evidence.baseline:
-            evidence.baseline.step(entry)
+        if data and data.baseline:
+            data.baseline.step(entry)
         yield entry, bodies
         show_progress()
 
 
-def _fused(steps: _Steps, tracker: Tracker, evidence: Evidence | None) -> Iterator[tuple[Body, Array | None]]:
+def _fused(steps: _Steps, tracker: Tracker, data: ReportData | None) -> Iterator[tuple[Body, Array | None]]:
     """Each estimate, with its innovations where a report wants them."""
     for _, bodies in steps:
-        if evidence:
+        if data:
             yield from zip(bodies, (each.innovations for each in tracker.estimates if each.fused), strict=True)
         else:
             for body in bodies:
@@ -158,10 +158,10 @@ def _fused(steps: _Steps, tracker: Tracker, evidence: Evidence | None) -> Iterat
 
 
 def _smoothed(steps: _Steps, tracker: Tracker, estimator: Estimator) -> Iterator[tuple[Body, Array | None]]:
-    passes, count = Passes(estimator.config), 0
+    segments, count = Segmenter(estimator.config), 0
     for entry, _ in steps:
-        passes.add(entry, tracker.estimates)
-    for each in passes:
+        segments.add(entry, tracker.estimates)
+    for each in segments:
         for body, innovations in each.smoothed(estimator, count):
             count += 1
             yield body, innovations
@@ -171,7 +171,7 @@ def _smoothed(steps: _Steps, tracker: Tracker, estimator: Estimator) -> Iterator
 def _text_file(path: Path) -> Iterator[IO[str]]:
     # A file's name need not be valid Unicode, and a report shows it.
     with (
-        whole_or_not_at_all(path) as partial,
+        atomic_write(path) as partial,
         partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
         yield file
@@ -202,7 +202,7 @@ def _progress(logs: LogSet) -> Iterator[Callable[[], None]]:
 
     def show() -> None:
         nonlocal due
-        if time.monotonic() < due or (done := logs.share_read()) is None:
+        if time.monotonic() < due or (done := logs.fraction_read()) is None:
             return
         if sys.stderr.isatty():
             bar.update(task, completed=done)

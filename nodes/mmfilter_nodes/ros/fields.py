@@ -76,14 +76,14 @@ def _attitude(orientation: Any, covariance: Any, mount: Mount) -> Array | None:
 def _pose(pose: Any, covariance: Any, mount: Mount) -> Quantity:
     attitude = _attitude(pose.orientation, covariance, mount)
     angles = [math.nan] * 3 if attitude is None else angles_of(attitude).tolist()
-    sensed = _quantity([*_xyz(pose.position), *angles], covariance)
+    measured = _quantity([*_xyz(pose.position), *angles], covariance)
     if not mount.offset.any():
-        return sensed
+        return measured
     if attitude is None:
-        return Quantity(np.full(6, np.nan), sensed.covariance)
+        return Quantity(np.full(6, np.nan), measured.covariance)
     arm, jacobian = attitude @ mount.offset, np.eye(6)
     jacobian[:3, 3:] = cross_matrix(arm)
-    return Quantity(sensed.values - [*arm, 0.0, 0.0, 0.0], sensed.transformed(jacobian).covariance)
+    return Quantity(measured.values - [*arm, 0.0, 0.0, 0.0], measured.transformed(jacobian).covariance)
 
 
 def _twist(twist: Any, covariance: Any, mount: Mount) -> Quantity:
@@ -113,8 +113,8 @@ def _world_velocity(message: Any, mount: Mount) -> Quantity:
 
 def _imu_angles(message: Any, mount: Mount) -> Quantity:
     attitude = _attitude(message.orientation, message.orientation_covariance, mount)
-    spread = _quantity([0.0] * 3, message.orientation_covariance).transformed(mount.rotation)
-    return Quantity(np.full(3, np.nan) if attitude is None else angles_of(attitude), spread.covariance)
+    uncertainty = _quantity([0.0] * 3, message.orientation_covariance).transformed(mount.rotation)
+    return Quantity(np.full(3, np.nan) if attitude is None else angles_of(attitude), uncertainty.covariance)
 
 
 def _imu_rates(message: Any, mount: Mount) -> Quantity:
@@ -122,8 +122,8 @@ def _imu_rates(message: Any, mount: Mount) -> Quantity:
 
 
 def _body_acceleration(message: Any, mount: Mount) -> Quantity:
-    sensed = _quantity(_xyz(message.linear_acceleration), message.linear_acceleration_covariance)
-    values, covariance = sensed.transformed(mount.rotation)
+    measured = _quantity(_xyz(message.linear_acceleration), message.linear_acceleration_covariance)
+    values, covariance = measured.transformed(mount.rotation)
     spin = cross_matrix(np.nan_to_num(_imu_rates(message, mount).values))
     return Quantity(values - spin @ spin @ mount.offset, covariance)
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
 _FIELD_OF_CHANNEL = {"heading": "yaw", "speed": "body_vx", "height": "altitude"}
-_SKIPS = {
+_SKIP_REASONS = {
     "unstamped": "its header has no stamp",
     "no_reading": "it has no fix, is out of range, or marks the fields as absent",
     "unknown_frame": "its frame_id names none of the sensor's channels",
@@ -72,14 +72,14 @@ class RosInput:
 
     def __init__(self, config: EstimatorConfig, sensor: str) -> None:
         self.sensor = sensor
-        self.skipped = Counter(dict.fromkeys(_SKIPS, 0))
+        self.skipped = Counter(dict.fromkeys(_SKIP_REASONS, 0))
         self._channels = list(config.channels(sensor))
         try:
             settings = RosSettings.from_mapping(config.sensors[sensor].ros)
             self.type = settings.type
             self._channels_of_topic = self._topics(settings.topic)
             fields = self._fields(settings.fields)
-            self._mount = self._mounted(settings.mounting)
+            self._mount = self._make_mount(settings.mounting)
         except ConfigError as error:
             raise error.under("ros") from None
         self.topics = list(self._channels_of_topic)
@@ -104,10 +104,10 @@ class RosInput:
         variances = values.copy()
         for reader, picks in self._readers:
             with np.errstate(all="ignore"):  # what overflows is dropped below
-                sensed, covariance = reader(message, self._mount)
+                field_values, covariance = reader(message, self._mount)
             for channel, index in picks:
-                if channel in wanted and math.isfinite(sensed[index]):
-                    values[channel], variance = float(sensed[index]), float(covariance[index, index])
+                if channel in wanted and math.isfinite(field_values[index]):
+                    values[channel], variance = float(field_values[index]), float(covariance[index, index])
                     variances[channel] = variance if self._use_covariance and 0 < variance < math.inf else None
         if all(value is None for value in values):
             return self._skip("no_reading", topic)
@@ -116,8 +116,8 @@ class RosInput:
     def _skip(self, reason: str, source: str) -> Measurement | None:
         self.skipped[reason] += 1
         if self.skipped[reason] == 1:
-            told = "sensor %r skips a message on %s: %s. More like it are only counted"
-            logger.warning(told, self.sensor, source, _SKIPS[reason])
+            text = "sensor %r skips a message on %s: %s. More like it are only counted"
+            logger.warning(text, self.sensor, source, _SKIP_REASONS[reason])
         return None
 
     def _topics(self, given: str | Mapping[str, str]) -> dict[str, list[int]]:
@@ -144,7 +144,7 @@ class RosInput:
                 raise ConfigError(f"{self.type} has no {field!r}; expected {', '.join(known)}{advice}", ["fields"])
         return fields
 
-    def _mounted(self, given: Mounting | None) -> Mount:
+    def _make_mount(self, given: Mounting | None) -> Mount:
         if given and self.type in (RANGE, "sensor_msgs/msg/NavSatFix"):
             problem = f"{self.type} has no orientation with which to move a reading to the body; expected no mounting"
             raise ConfigError(problem, ["mounting"])

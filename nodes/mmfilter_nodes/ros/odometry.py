@@ -42,12 +42,12 @@ class MotionReader:
 
     def __init__(self, states: Sequence[str]) -> None:
         self.states = list(states)
-        self._pick = {
+        self._selectors = {
             part: np.array([_selector(states, names.split()) for names in components])
             for part, components in _STATES.items()
         }
-        self._has_quaternion = bool(self._pick["quaternion"].any(axis=1).all())
-        if not (self._has_quaternion or self._pick["position"].any() or self._pick["angles"].any()):
+        self._has_quaternion = bool(self._selectors["quaternion"].any(axis=1).all())
+        if not (self._has_quaternion or self._selectors["position"].any() or self._selectors["angles"].any()):
             raise MalformedMessage(
                 "Odometry needs a pose: expected states among x, y, z, roll, pitch, yaw and heading, "
                 f"or qw, qx, qy and qz; got {', '.join(states)}"
@@ -55,26 +55,27 @@ class MotionReader:
 
     def read(self, body: Body) -> Motion:
         stamp, mean, covariance = self._unpack(body)
-        pick = self._pick
+        pick = self._selectors
         angles = pick["angles"] @ mean
         axes = angle_axes(angles)
         quaternion = pick["quaternion"] @ mean if self._has_quaternion else quaternion_of(angles)
         rotation = rotation_of(quaternion)
         if rotation is None:
             raise MalformedMessage(f"mean: expected a rotation, got the quaternion {quaternion.tolist()}")
-        # `turn` takes a change of state to a small rotation about the world's axes, as ROS states that covariance.
-        turn = axes @ pick["angles"]
+        # ROS states the covariance of a small rotation about the world's axes. This maps a change of state to one.
+        to_rotation = axes @ pick["angles"]
         if self._has_quaternion:
             norm = np.linalg.norm(quaternion)
             quaternion = quaternion / norm
             vector, scalar = quaternion[:3], quaternion[3]
-            turn = 2 / norm * np.column_stack([scalar * np.eye(3) + cross_matrix(vector), -vector]) @ pick["quaternion"]
+            product = np.column_stack([scalar * np.eye(3) + cross_matrix(vector), -vector])
+            to_rotation = 2 / norm * product @ pick["quaternion"]
         linear = rotation.T @ pick["world_velocity"] + pick["body_velocity"]
         to_twist = np.vstack([linear, rotation.T @ axes @ pick["angle_rates"] + pick["body_rates"]])
         twist = to_twist @ mean
         # An uncertain attitude makes a velocity in the world uncertain in the body.
-        to_twist[:3] += rotation.T @ cross_matrix(pick["world_velocity"] @ mean) @ turn
-        to_pose = np.vstack([pick["position"], turn])
+        to_twist[:3] += rotation.T @ cross_matrix(pick["world_velocity"] @ mean) @ to_rotation
+        to_pose = np.vstack([pick["position"], to_rotation])
         pose_covariance, twist_covariance = (matrix @ covariance @ matrix.T for matrix in (to_pose, to_twist))
         return Motion(stamp, pick["position"] @ mean, quaternion, pose_covariance, twist, twist_covariance)
 

@@ -39,12 +39,12 @@ class Session:
         profile = qos.QoSProfile(
             depth=depth, reliability=qos.ReliabilityPolicy.BEST_EFFORT, durability=qos.DurabilityPolicy.VOLATILE
         )
-        with _naming(topic):
+        with _translating_errors(topic):
             self._node.create_subscription(message_class(type_name), topic, handle, profile)
 
     def publisher(self, type_name: str, topic: str, depth: int) -> Any:
         """Reliable, which serves subscribers of either kind."""
-        with _naming(topic):
+        with _translating_errors(topic):
             return self._node.create_publisher(message_class(type_name), topic, depth)
 
     def spin_once(self, seconds: float) -> None:
@@ -52,7 +52,7 @@ class Session:
 
 
 @contextlib.contextmanager
-def _naming(topic: str) -> Iterator[None]:
+def _translating_errors(topic: str) -> Iterator[None]:
     try:
         yield
     except (_module("rclpy.exceptions").NameValidationException, RuntimeError) as error:

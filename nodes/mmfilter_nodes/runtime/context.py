@@ -15,8 +15,8 @@ import msgpack
 import zmq
 
 from mmfilter import MeasurementError, MMFilterError
-from mmfilter_nodes.bus.flow import POLL_MS, Flow, Orders, Wiring
-from mmfilter_nodes.bus.gaps import Gaps
+from mmfilter_nodes.bus.flow import POLL_MS, FlowControl, LaunchState, Topology
+from mmfilter_nodes.bus.gaps import GapCounter
 from mmfilter_nodes.bus.inbox import Inbox
 from mmfilter_nodes.bus.messages import MAX_BYTES, MalformedMessage, decode
 from mmfilter_nodes.errors import FileError, Stopped
@@ -35,29 +35,29 @@ class Context:
 
     def __init__(
         self,
-        wiring: Wiring,
-        flow: Flow,
-        orders: Orders,
+        topology: Topology,
+        flow: FlowControl,
+        launch_state: LaunchState,
         diagnostics: Diagnostics,
         on_ready: Callable[[], None],
     ) -> None:
-        self.name = wiring.name
+        self.name = topology.name
         self.log = logging.getLogger("mmfilter.nodes")
         self._flow = flow
-        self._stop = orders.stop
+        self._stop = launch_state.stop
         self._diagnostics = diagnostics
         self._on_ready = on_ready
         self._is_ready = False
-        self._subscribed = {topic.encode(): wiring.renamed.get(topic, topic) for topic in wiring.subscribes}
-        self._published = {wiring.renamed.get(topic, topic): topic.encode() for topic in wiring.publishes}
+        self._subscribed = {topic.encode(): topology.renamed.get(topic, topic) for topic in topology.subscribes}
+        self._published = {topology.renamed.get(topic, topic): topic.encode() for topic in topology.publishes}
         self._pack = msgpack.Packer().pack
         self._timers: list[_Timer] = []
         self._next_due = 0.0
         self._inbox = Inbox(flow.inbox, self._on_drop)
-        self._gaps = {topic: Gaps() for topic in self._subscribed.values()}
+        self._gaps = {topic: GapCounter() for topic in self._subscribed.values()}
         self._wait_ms = POLL_MS
         diagnostics.counters["lost"] = 0
-        diagnostics.sources.append(lambda: {"published": flow.sent, "reconnections": flow.link.reconnections})
+        diagnostics.sources.append(lambda: {"published": flow.sent, "reconnections": flow.connection.reconnections})
 
     def ready(self) -> None:
         """Declares set-up finished and waits for the nodes downstream. `publish` and `receive` imply it."""
@@ -105,7 +105,7 @@ class Context:
             try:
                 if topic is not None:
                     counters["received"] += 1
-                    handle(topic, self._open(topic, frames))
+                    handle(topic, self._decode(topic, frames))
                 elif frames[0] == flow.mark_topic:
                     flow.acknowledge(frames)
             except (MalformedMessage, MeasurementError) as error:
@@ -136,24 +136,24 @@ class Context:
         else:
             self._diagnostics.sections[key] = source
 
-    def _open(self, topic: str, frames: list[bytes]) -> dict[str, Any]:
+    def _decode(self, topic: str, frames: list[bytes]) -> dict[str, Any]:
         try:
             body = decode(frames)
         except MalformedMessage:
-            self._gaps[topic].excuse(1)
+            self._gaps[topic].count_unread(1)
             raise
         if missed := self._gaps[topic].missed_before(body.get("seq")):
-            self._lose(missed, f"{missed} messages on {topic} never arrived, before seq {body['seq']}")
+            self._count_lost(missed, f"{missed} messages on {topic} never arrived, before seq {body['seq']}")
         return body
 
     def _on_drop(self, frame: bytes, count: int) -> None:
         if topic := self._subscribed.get(frame):
-            self._gaps[topic].excuse(count)
-            self._lose(count, f"overloaded: dropped the oldest {count} waiting messages on {topic}")
+            self._gaps[topic].count_unread(count)
+            self._count_lost(count, f"overloaded: dropped the oldest {count} waiting messages on {topic}")
 
-    def _lose(self, count: int, words: str) -> None:
+    def _count_lost(self, count: int, text: str) -> None:
         self._diagnostics.counters["lost"] += count - 1  # `problem` counts one more
-        self._diagnostics.problem("lost", words)
+        self._diagnostics.problem("lost", text)
 
     def _run_timers(self) -> None:
         """Runs those that are due, and has the inbox wake up for the next."""

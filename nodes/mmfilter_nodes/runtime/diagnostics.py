@@ -43,12 +43,12 @@ class Diagnostics:
         self._thread = threading.Thread(target=self._publish, name="diagnostics", daemon=True)
         self._thread.start()
 
-    def problem(self, kind: str, words: str) -> None:
+    def problem(self, kind: str, text: str) -> None:
         self.counters[kind] += 1
         now = time.monotonic()
         if now - self._problems.get(kind, (-math.inf, ""))[0] >= QUIET_SECONDS:
-            self._problems[kind] = now, words
-            logger.warning("%s (%s so far: %d)", words, kind, self.counters[kind])
+            self._problems[kind] = now, text
+            logger.warning("%s (%s so far: %d)", text, kind, self.counters[kind])
 
     def running(self) -> None:
         self._state = "running"
@@ -96,6 +96,6 @@ class Diagnostics:
                 "state": state,
                 "counters": counters,
                 "rates": self._rates(counters),
-                "problems": {kind: words for kind, (_, words) in dict(self._problems).items()},
+                "problems": {kind: text for kind, (_, text) in dict(self._problems).items()},
             }
             self._socket.send_multipart((DIAGNOSTICS_TOPIC.encode(), msgpack.packb(self._identity | body)))

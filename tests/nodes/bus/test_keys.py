@@ -13,7 +13,7 @@ import zmq
 import zmq.auth
 
 from mmfilter_nodes.bus import keys
-from mmfilter_nodes.bus.sockets import Address, Sockets, answers, serve
+from mmfilter_nodes.bus.sockets import Address, Sockets, is_reachable, serve
 from mmfilter_nodes.errors import BusError
 
 VARIABLES = ("MMFILTER_KEY", "MMFILTER_BUS_KEY", "MMFILTER_CLIENTS", "MMFILTER_INSECURE")
@@ -87,11 +87,11 @@ def test_the_list_of_clients_is_read_at_each_connection(become, caplog, monkeypa
         shutil.copy("stranger.key", "clients")
         Path("clients/damaged.key").write_text("nonsense")
         become(as_client("stranger"))
-        assert answers(address)
+        assert is_reachable(address)
         become(as_client("laptop"))
         monkeypatch.setattr("mmfilter_nodes.bus.sockets.PROBE_SECONDS", 0.1)
         for _ in range(300):
-            assert not answers(address)
+            assert not is_reachable(address)
             if "is not in MMFILTER_CLIENTS" in caplog.text:
                 break
     assert keys.read_public(Path("laptop.key")).decode() in caplog.text

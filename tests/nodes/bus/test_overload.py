@@ -8,7 +8,7 @@ import msgpack
 import pytest
 import zmq
 
-from mmfilter_nodes.bus.gaps import SETTLING, Gaps
+from mmfilter_nodes.bus.gaps import RESYNC_MESSAGES, GapCounter
 from mmfilter_nodes.bus.inbox import Inbox
 from mmfilter_nodes.bus.sockets import QUEUE_LENGTH
 
@@ -102,9 +102,9 @@ def test_at_ten_times_its_rate_a_node_keeps_a_bounded_backlog_of_the_newest(pipe
         ([0, None, "x", 3], 0),
         ([0, 1, 2**63, 2, 3], 0),
         ([500, 0, 501, 1, 502, 2], 0),
-        ([500, *range(SETTLING + 1), SETTLING + 3], 2),
+        ([500, *range(RESYNC_MESSAGES + 1), RESYNC_MESSAGES + 3], 2),
     ],
 )
 def test_gaps_count_but_restarts_and_a_second_sender_do_not(seqs, missed):
-    gaps = Gaps()
+    gaps = GapCounter()
     assert sum(gaps.missed_before(seq) for seq in seqs) == missed

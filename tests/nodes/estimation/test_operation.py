@@ -122,7 +122,7 @@ def test_ticks_follow_the_sensors_clock_through_a_restart(tmp_path):
     def tick(now, *stamps):
         for stamp in stamps:
             for body in tracker.step("wheel", Measurement(stamp, [10])):
-                rate.note(body, now - 0.25)
+                rate.record(body, now - 0.25)
         body = rate.tick(now)
         return body and (body["stamp"], body["status"])
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mmfilter import Constraint, Estimator, EstimatorConfig, Expression, Smooth
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.evaluation.reports import page, regions
-from mmfilter_nodes.evaluation.reports.thinning import Thinned
+from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
 from mmfilter_nodes.evaluation.reports.verdict import Level, judge
 from mmfilter_nodes.offline.run import run_logs
 from mmfilter_plugins import Ball
@@ -44,23 +44,23 @@ def report(config_text, log="log.csv", truth=None, name="report.html", **options
 
 @pytest.fixture
 def gather(monkeypatch):
-    """Gives a run's evidence, without the time that drawing takes."""
+    """Gives a run's report data, without the time that drawing takes."""
     seen = []
-    monkeypatch.setattr(page, "render", lambda evidence, *_: seen.append(evidence) or "")
+    monkeypatch.setattr(page, "render", lambda data, *_: seen.append(data) or "")
     return lambda *arguments, **options: report(*arguments, **options) or seen[-1]
 
 
 def test_the_figures_equal_a_direct_computation(gather, walk):
     times, true, readings = walk
-    evidence = gather(WALK % (0.04, 0.5), truth="truth.csv")
+    data = gather(WALK % (0.04, 0.5), truth="truth.csv")
     plain = {"s": {"type": "direct", "states": ["x"], "noise": {"type": "gaussian", "scale": 0.5}}}
-    for errors, overrides in ((evidence.errors, {}), (evidence.baseline.errors, {"sensors": plain})):
+    for errors, overrides in ((data.errors, {}), (data.baseline.errors, {"sensors": plain})):
         track = Estimator.from_config("estimator.yaml", **overrides).filter(readings, times)
         squares = (track.means[:, 0] - true) ** 2
         assert (errors.rmse, errors.worst) == pytest.approx((squares.mean() ** 0.5, squares.max() ** 0.5))
         assert errors.anees == pytest.approx((squares / track.covariances[:, 0, 0]).mean())
-    assert {100, 900, 2400} <= set(evidence.sensors["s"][0].outliers.rows[:, 0])
-    assert judge(evidence).level == Level.GOOD
+    assert {100, 900, 2400} <= set(data.sensors["s"][0].outliers.rows[:, 0])
+    assert judge(data).level == Level.GOOD
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_the_figures_equal_a_direct_computation(gather, walk):
 def test_the_verdict_follows_the_tuning(gather, settings, truth, level, words):
     verdict = judge(gather(WALK % settings, truth=truth))
     assert verdict.level == level
-    assert any(re.search(words, finding.words) for finding in verdict.findings if finding.level == level)
+    assert any(re.search(words, finding.text) for finding in verdict.findings if finding.level == level)
 
 
 def test_names_stay_text_and_the_page_needs_nothing_else():
@@ -108,15 +108,15 @@ def test_a_report_replaces_no_input_or_output():
         report(WALK % (1, 1), output=Path("report.html"))
 
 
-def test_thinning_is_bounded_and_keeps_every_lone_peak():
+def test_decimation_is_bounded_and_keeps_every_lone_peak():
     rows = np.column_stack([np.arange(300_000), np.random.default_rng(0).normal(size=(300_000, 2))])
     peaks = np.arange(777, len(rows), 1001)
     rows[peaks, 1 + peaks % 2] = np.where(peaks % 3, 50, -50)
-    thinned = Thinned(3)
+    decimated = DecimatedSeries(3)
     for chunk in np.array_split(rows, 131):
-        thinned.extend(chunk)
-        assert len(thinned.rows) < 16_000
-    assert {0, len(rows) - 1, *peaks} <= set(thinned.rows[:, 0])
+        decimated.extend(chunk)
+        assert len(decimated.rows) < 16_000
+    assert {0, len(rows) - 1, *peaks} <= set(decimated.rows[:, 0])
 
 
 class CodedDisc(Constraint):

@@ -13,7 +13,7 @@ from mmfilter_nodes.builtin.player import Player
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.evaluation.scoring import Truth
-from mmfilter_nodes.logs.feeds import Feed, open_logs
+from mmfilter_nodes.logs.sources import LogSource, open_logs
 
 CONFIG = """
 model: {type: random_walk, states: [x, y], process_noise: 0.1}
@@ -71,7 +71,7 @@ def read(tmp_path):
 
     def read(content):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        with open_logs([Feed(path)], config, None) as logs:
+        with open_logs([LogSource(path)], config, None) as logs:
             return [(entry.measurement.stamp, *entry.measurement.values) for entry in logs]
 
     return read

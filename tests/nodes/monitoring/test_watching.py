@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from mmfilter import MMFilterError
-from mmfilter_nodes.monitoring.board import MAX_NODES, Board
+from mmfilter_nodes.monitoring.dashboard import MAX_NODES, Dashboard
 from mmfilter_nodes.monitoring.publishing import publish
 from mmfilter_nodes.monitoring.topics import list_topics
 from mmfilter_nodes.runtime.diagnostics import Diagnostics
@@ -40,9 +40,9 @@ def bus(node, monkeypatch):
     return {"MMFILTER_BUS": node[0].bus}
 
 
-def shown(board, now=0.0):
+def shown(dashboard, now=0.0):
     console = Console(file=io.StringIO(), width=200)
-    console.print(board.render(now))
+    console.print(dashboard.render(now))
     return console.file.getvalue()
 
 
@@ -119,14 +119,14 @@ def test_without_a_bus_the_commands_say_so(monkeypatch):
 
 
 def test_text_from_the_bus_stays_text_and_silence_shows():
-    board = Board()
-    board.note({"node": NASTY, "state": "running", "sensors": {NASTY: {}}, "problems": {"failed": NASTY}}, 0)
-    assert shown(board).count(r"[bold]x[/nothing]\x1b[2J\x9b\u202e:smile:") == 6
-    assert "running" in shown(board)
-    assert "silent 9 s" in shown(board, now=9)
+    dashboard = Dashboard()
+    dashboard.record({"node": NASTY, "state": "running", "sensors": {NASTY: {}}, "problems": {"failed": NASTY}}, 0)
+    assert shown(dashboard).count(r"[bold]x[/nothing]\x1b[2J\x9b\u202e:smile:") == 6
+    assert "running" in shown(dashboard)
+    assert "silent 9 s" in shown(dashboard, now=9)
     for number in range(MAX_NODES):
-        board.note({"node": str(number)}, 1)
-    assert "bold" not in shown(board)
+        dashboard.record({"node": str(number)}, 1)
+    assert "bold" not in shown(dashboard)
 
 
 _KEYS = st.sampled_from(
@@ -155,9 +155,9 @@ _VALUES = st.recursive(
 @settings(max_examples=25, deadline=None)
 @given(st.dictionaries(_KEYS, _VALUES))
 def test_no_report_breaks_the_table(report):
-    board = Board()
-    board.note({"node": "a", **report}, 0)
-    assert all(line.isprintable() for line in shown(board).split("\n"))
+    dashboard = Dashboard()
+    dashboard.record({"node": "a", **report}, 0)
+    assert all(line.isprintable() for line in shown(dashboard).split("\n"))
 
 
 @pytest.mark.parametrize("source", [lambda: {"ratio": 1 / 0}, lambda: {"odd": object()}])

@@ -8,27 +8,27 @@ import math
 import numpy as np
 
 from mmfilter import Array, Estimator, EstimatorConfig, MMFilterError
-from mmfilter_nodes.evaluation.reports.thinning import Thinned
+from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
 from mmfilter_nodes.evaluation.scoring import Truth
-from mmfilter_nodes.logs.entries import Entry
-from mmfilter_nodes.offline.passes import fuse
+from mmfilter_nodes.logs.readers import LogEntry
+from mmfilter_nodes.offline.segments import fuse
 
 CHUNK = 2048
 """Rows are gathered this many at a time, and then handled as arrays."""
-_NO_FREEDOM = 1e-10
+_PINNED_VARIANCE_RATIO = 1e-10
 """A direction with less than this share of the largest variance is pinned by a constraint."""
 
 
-class Errors:
+class TruthErrors:
     """The distance from the truth, over its leading states."""
 
     def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
         self.states = truth.leading_states
-        self.distances = Thinned(2)
+        self.distances = DecimatedSeries(2)
         self._config, self._truth = config, truth
         self._indices = np.array([config.states.index(state) for state in self.states])
         self._squares = self._normalised = 0.0
-        self._freedoms = 0
+        self._degrees_of_freedom = 0
 
     @property
     def rmse(self) -> float:
@@ -37,7 +37,7 @@ class Errors:
     @property
     def anees(self) -> float:
         """The mean squared error in units of the stated covariance: 1 where that is honest."""
-        return self._normalised / self._freedoms if self._freedoms else math.nan
+        return self._normalised / self._degrees_of_freedom if self._degrees_of_freedom else math.nan
 
     @property
     def worst(self) -> float:
@@ -59,13 +59,13 @@ class Errors:
         self.distances.extend(np.column_stack([times[rows], np.sqrt(squares)]))
 
         variances, directions = np.linalg.eigh(covariances[np.ix_(rows, self._indices, self._indices)])
-        free = variances > _NO_FREEDOM * np.abs(variances[:, -1:])
+        free = variances > _PINNED_VARIANCE_RATIO * np.abs(variances[:, -1:])
         self._normalised += float((np.einsum("tij,ti->tj", directions, leading)[free] ** 2 / variances[free]).sum())
-        self._freedoms += int(free.sum())
+        self._degrees_of_freedom += int(free.sum())
         return np.asarray(means - errors)
 
 
-class Baseline:
+class KalmanBaseline:
     """The same model and scales with Gaussian noise, no constraints and no recovery."""
 
     def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
@@ -77,10 +77,10 @@ class Baseline:
             sensors[name] = sensor if law.correlation is not None else type(sensor)(**given)
         self._estimator = Estimator(config, sensors=sensors, constraints={}, recovery=False, solver="auto")
         self._pending: list[tuple[float, Array, Array]] = []
-        self.errors = Errors(config, truth)
+        self.errors = TruthErrors(config, truth)
         self.failure: str | None = None
 
-    def step(self, entry: Entry) -> None:
+    def step(self, entry: LogEntry) -> None:
         if self.failure:
             return
         logger = logging.getLogger("mmfilter")
@@ -88,7 +88,7 @@ class Baseline:
         try:
             estimates = fuse(self._estimator, entry)
         except MMFilterError as error:
-            self.failure = str(entry.log.error(entry.place, str(error)))
+            self.failure = str(entry.log.error(entry.location, str(error)))
             return
         finally:
             logger.disabled = was_disabled

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mmfilter import Array
-from mmfilter_nodes.evaluation.reports.thinning import Thinned
+from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
 
 EDGES = np.linspace(-6.0, 6.0, 49)
 """Of the histogram of innovations."""
@@ -16,12 +16,12 @@ _NORMAL_MEDIAN = 0.6745
 _CLIP = 3.0
 
 
-class Channel:
+class ChannelStatistics:
     def __init__(self, name: str) -> None:
         self.name = name
-        self.readings = Thinned(3)
+        self.readings = DecimatedSeries(3)
         """Time, residual and weight."""
-        self.outliers = Thinned(3)
+        self.outliers = DecimatedSeries(3)
         self.histogram = np.zeros(len(EDGES) - 1)
         self.innovations = 0
         self._sizes = np.zeros(len(_SIZES) + 1)

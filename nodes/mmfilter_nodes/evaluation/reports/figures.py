@@ -17,12 +17,12 @@ from matplotlib.patches import Patch, Rectangle
 
 from mmfilter import Array
 from mmfilter_nodes.evaluation.reports import regions
-from mmfilter_nodes.evaluation.reports.channels import EDGES, Channel
-from mmfilter_nodes.evaluation.reports.evidence import Evidence
+from mmfilter_nodes.evaluation.reports.channels import EDGES, ChannelStatistics
+from mmfilter_nodes.evaluation.reports.data import ReportData
 
 _ESTIMATE, _OUTLIER, _KALMAN, _READING = "#0072b2", "#d55e00", "#e69f00", "#8c8c8c"  # safe for colour blindness
 _WIDTH, _DPI = 10.0, 130
-_MOST_ROWS = 8
+_MAX_ROWS = 8
 """A sensor with more channels than this has them all in one row of panels."""
 _EPOCH = 1e6
 """Stamps beyond this are shown from the run's start."""
@@ -45,37 +45,37 @@ _BAND: dict[str, Any] = {"color": _ESTIMATE, "alpha": 0.25, "linewidth": 0, "lab
 
 
 @contextlib.contextmanager
-def house_style() -> Iterator[None]:
+def report_style() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables beside the pictures have every name
         yield
 
 
 class Figures:
-    def __init__(self, evidence: Evidence) -> None:
-        self._evidence = evidence
-        times = next(iter(evidence.states.values())).rows[:, 0]
+    def __init__(self, data: ReportData) -> None:
+        self._data = data
+        times = next(iter(data.states.values())).rows[:, 0]
         self._origin = math.floor(times.min()) if times.min() > _EPOCH else 0
         margin = 0.01 * float(np.ptp(times)) or 0.5
         self._span = (times.min() - self._origin - margin, times.max() - self._origin + margin)
-        unit = "time" if evidence.config.stepwise else "time (s)"
+        unit = "time" if data.config.stepwise else "time (s)"
         self._time_label = f"{unit} since {self._origin}" if self._origin else unit
 
     def track(self) -> bytes:
-        evidence, figure = self._evidence, _figure(5.4, "compressed")
+        data, figure = self._data, _figure(5.4, "compressed")
         whole, close = figure.subplots(1, 2)
-        track = _broken_at_restarts(evidence.track.rows)
-        self._draw_track(whole, track, evidence.fixes.rows, evidence.outliers.rows)
+        track = _broken_at_restarts(data.track.rows)
+        self._draw_track(whole, track, data.fixes.rows, data.outliers.rows)
         # A wild outlier would shrink the track to a dot, so readings do not set the scale.
         side = _frame(whole, np.vstack([track[:, 1:3], track[:, 3:]]), 1.25)[2]
-        time, points, subject = self._trouble_spot()
+        time, points, subject = self._close_up_subject()
         left, bottom, close_side = _frame(close, points, 2.5, side / 20, side / 2)
 
         # Only this visit to the place: other laps would hide it.
         is_away = ~(np.abs(track[:, 1:3] - np.array([left, bottom]) - close_side / 2) <= close_side).all(axis=1)
         start = track[is_away & (track[:, 0] < time), 0].max(initial=-math.inf)
         end = track[is_away & (track[:, 0] > time), 0].min(initial=math.inf)
-        parts = (track, evidence.fixes.rows, evidence.outliers.rows)
+        parts = (track, data.fixes.rows, data.outliers.rows)
         self._draw_track(close, *(rows[~((rows[:, 0] < start) | (rows[:, 0] > end))] for rows in parts))
 
         whole.plot(*track[0, 1:3], "o", color=_ESTIMATE, markerfacecolor="white", label="start", zorder=6)
@@ -84,8 +84,8 @@ class Figures:
         close.set_title(f"Close-up of {subject}, at time {time - self._origin:.6g}")
         handles = whole.get_legend_handles_labels()[0]
         for panel in (whole, close):
-            regions.draw_in_plane(panel, evidence.config, evidence.plane)
-        if regions.drawable(evidence.config, evidence.plane):
+            regions.draw_in_plane(panel, data.config, data.plane)
+        if regions.drawable(data.config, data.plane):
             handles.append(Patch(facecolor=regions.FORBIDDEN, edgecolor=regions.BOUNDARY, label="forbidden"))
         figure.legend(handles=handles, loc="outside upper center", ncols=6)
         return _png(figure)
@@ -94,9 +94,9 @@ class Figures:
         figure = _figure(0.9 + 1.2 * len(names))
         panels = figure.subplots(len(names), 2, squeeze=False, width_ratios=[3, 2])
         for (values, offsets), name in zip(panels, names, strict=True):
-            times, means, deviations, true = _broken_at_restarts(self._evidence.states[name].rows).T
+            times, means, deviations, true = _broken_at_restarts(self._data.states[name].rows).T
             times, band = times - self._origin, 2 * deviations
-            look = _DOTS if name in self._evidence.config.angles or len(times) < 3 else {}  # no line across a wrap
+            look = _DOTS if name in self._data.config.angles or len(times) < 3 else {}  # no line across a wrap
             # A band is often too thin to see beside the state's range, so it is also drawn on its own.
             for panel, centre in ((values, means), (offsets, np.zeros_like(means))):
                 panel.fill_between(times, centre - band, centre + band, **_BAND)
@@ -111,7 +111,7 @@ class Figures:
             values.set(ylabel=_short(name), ylim=(low - margin, high + margin))
             reach = np.fmax(1.3 * reach, 1.1 * np.fmax.reduce(np.abs(true - means))) or 1.0
             offsets.set_ylim(-reach, reach)
-            regions.draw_on_axis(values, self._evidence.config, name)
+            regions.draw_on_axis(values, self._data.config, name)
         panels[0, 0].set_title("Value")
         panels[0, 1].set_title("Relative to the estimate")
         legend = {
@@ -120,8 +120,8 @@ class Figures:
         figure.legend(legend.values(), legend, loc="outside upper center", ncols=3)
         return _png(figure)
 
-    def sensor(self, channels: Sequence[Channel]) -> bytes:
-        groups = [[each] for each in channels] if len(channels) <= _MOST_ROWS else [list(channels)]
+    def sensor(self, channels: Sequence[ChannelStatistics]) -> bytes:
+        groups = [[each] for each in channels] if len(channels) <= _MAX_ROWS else [list(channels)]
         figure = _figure(0.8 + 1.4 * len(groups))
         panels = figure.subplots(len(groups), 3, squeeze=False, width_ratios=[3, 2, 1.4])
         for (residuals, weights, histogram), group in zip(panels, groups, strict=True):
@@ -146,12 +146,12 @@ class Figures:
         return _png(figure)
 
     def errors(self) -> bytes:
-        evidence, figure = self._evidence, _figure(2.9)
-        panel, baseline = figure.subplots(), evidence.baseline
-        rival = baseline.errors if baseline else None
+        data, figure = self._data, _figure(2.9)
+        panel, baseline = figure.subplots(), data.baseline
+        reference = baseline.errors if baseline else None
         for errors, colour, label in (
-            (rival, _KALMAN, "plain Kalman filter"),
-            (evidence.errors, _ESTIMATE, "this run"),
+            (reference, _KALMAN, "plain Kalman filter"),
+            (data.errors, _ESTIMATE, "this run"),
         ):
             if errors:
                 times, distances = _broken_at_restarts(errors.distances.rows).T
@@ -180,7 +180,7 @@ class Figures:
         panel.plot(*track[:, 1:3].T, color=_ESTIMATE, linewidth=1.2, label="estimate", zorder=3)
         if np.isfinite(track[:, 3:]).all(axis=1).any():
             panel.plot(*track[:, 3:].T, **_TRUTH)
-        across, up = map(_short, self._evidence.plane)
+        across, up = map(_short, self._data.plane)
         panel.set(xlabel=across, ylabel=up, aspect="equal")
 
     def _time_axis(self, panel: Axes, *, is_labelled: bool) -> None:
@@ -188,9 +188,9 @@ class Figures:
         panel.tick_params(labelbottom=is_labelled)
         panel.grid(alpha=0.25)
 
-    def _trouble_spot(self) -> tuple[float, Array, str]:
+    def _close_up_subject(self) -> tuple[float, Array, str]:
         """A time, the points to show there, and what they are."""
-        track, outliers = self._evidence.track.rows, self._evidence.outliers.rows
+        track, outliers = self._data.track.rows, self._data.outliers.rows
         errors = np.hypot(*(track[:, 1:3] - track[:, 3:]).T)
         if np.isfinite(errors).any():
             row = track[np.nanargmax(errors)]

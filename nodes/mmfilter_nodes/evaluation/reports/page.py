@@ -10,11 +10,11 @@ from importlib import metadata, resources
 from pathlib import Path
 
 from mmfilter_nodes.evaluation.reports import regions
-from mmfilter_nodes.evaluation.reports.evidence import Evidence
-from mmfilter_nodes.evaluation.reports.figures import Figures, house_style
+from mmfilter_nodes.evaluation.reports.data import ReportData
+from mmfilter_nodes.evaluation.reports.figures import Figures, report_style
 from mmfilter_nodes.evaluation.reports.verdict import Level, judge
 
-_STATES_A_PICTURE = 12
+_STATES_PER_PICTURE = 12
 _BADGES = {Level.GOOD: "fine", Level.NOTE: "remark", Level.DOUBT: "check", Level.BAD: "problem"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STATUSES = {
@@ -27,17 +27,17 @@ _STATUSES = {
 }
 
 
-def render(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> str:
-    figures = Figures(evidence)
-    with house_style():
+def render(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> str:
+    figures = Figures(data)
+    with report_style():
         parts = [
-            *_verdict(evidence, estimator_file, logs),
-            *_track(evidence, figures),
-            *_accuracy(evidence, figures),
-            *_states(evidence, figures),
-            *_sensors(evidence, figures),
-            *_events(evidence, figures),
-            *_sources(evidence, estimator_file, logs),
+            *_verdict(data, estimator_file, logs),
+            *_track(data, figures),
+            *_accuracy(data, figures),
+            *_states(data, figures),
+            *_sensors(data, figures),
+            *_events(data, figures),
+            *_sources(data, estimator_file, logs),
         ]
     style = resources.files("mmfilter_nodes.evaluation.reports").joinpath("page.css").read_text(encoding="utf-8")
     head = [
@@ -52,71 +52,71 @@ def render(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> str
     )
 
 
-def _verdict(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
-    verdict, kind = judge(evidence), "smoothed" if evidence.is_smoothed else "filtered"
+def _verdict(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
+    verdict, kind = judge(data), "smoothed" if data.is_smoothed else "filtered"
     names = ", ".join(Path(log).name for log in logs)
-    yield _element("p", f"{estimator_file.name} on {names}: {evidence.count:,} {kind} estimates", "note")
+    yield _element("p", f"{estimator_file.name} on {names}: {data.count:,} {kind} estimates", "note")
     yield f'<section class="verdict {_BADGES[verdict.level]}">{_element("h1", verdict.headline)}<ul>'
-    for level, words in verdict.findings:
-        yield f"<li>{_element('b', _BADGES[level], _BADGES[level])} {_element('span', words)}</li>"
+    for level, text in verdict.findings:
+        yield f"<li>{_element('b', _BADGES[level], _BADGES[level])} {_element('span', text)}</li>"
     yield "</ul></section>"
-    if not evidence.truth:
+    if not data.truth:
         yield _element(
             "p", "No truth was given. An error that all readings share, such as an offset, cannot show.", "note"
         )
 
 
-def _track(evidence: Evidence, figures: Figures) -> Iterator[str]:
-    if not evidence.plane:
+def _track(data: ReportData, figures: Figures) -> Iterator[str]:
+    if not data.plane:
         return
     yield _element("h2", "Track")
-    words = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
-    drawn = regions.drawable(evidence.config, evidence.plane)
+    text = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
+    drawn = regions.drawable(data.config, data.plane)
     if drawn:
-        words += f" Constraints drawn: {', '.join(drawn)}."
-    if others := [name for name in evidence.config.constraints if name not in drawn]:
-        words += f" Not drawn, as they involve other states: {', '.join(others)}."
-    yield _picture(figures.track(), "The track, with constraints and outliers", words)
+        text += f" Constraints drawn: {', '.join(drawn)}."
+    if others := [name for name in data.config.constraints if name not in drawn]:
+        text += f" Not drawn, as they involve other states: {', '.join(others)}."
+    yield _picture(figures.track(), "The track, with constraints and outliers", text)
 
 
-def _accuracy(evidence: Evidence, figures: Figures) -> Iterator[str]:
-    errors, baseline = evidence.errors, evidence.baseline
+def _accuracy(data: ReportData, figures: Figures) -> Iterator[str]:
+    errors, baseline = data.errors, data.baseline
     if not errors or not baseline or not errors.distances.count:
         return
     yield _element("h2", "Error against the truth")
     tracks = {"This run": errors} | ({} if baseline.failure else {"Plain Kalman filter": baseline.errors})
     rows = [(name, each.distances.count, each.rmse, each.worst, each.anees) for name, each in tracks.items()]
-    if evidence.raw:
-        rows.append(("Raw readings", evidence.raw.count, evidence.raw.value, math.nan, math.nan))
+    if data.raw:
+        rows.append(("Raw readings", data.raw.count, data.raw.value, math.nan, math.nan))
     yield _table(("track", "compared", "RMSE", "worst", "ANEES"), rows)
     states = ", ".join(errors.states) if len(errors.states) <= 6 else f"{len(errors.states)} states"
-    words = (
+    text = (
         f"The distance over {states}. ANEES is 1 where the stated uncertainty is honest, and more "
         "where it is too small. The Kalman filter has the same model and scales, with Gaussian noise and no "
-        "constraints; it is not tuned on its own" + (", nor smoothed." if evidence.is_smoothed else ".")
+        "constraints; it is not tuned on its own" + (", nor smoothed." if data.is_smoothed else ".")
     )
     if baseline.failure:
-        words += f" It stopped at {baseline.failure}"
-    yield _picture(figures.errors(), "The error in time", words)
+        text += f" It stopped at {baseline.failure}"
+    yield _picture(figures.errors(), "The error in time", text)
 
 
-def _states(evidence: Evidence, figures: Figures) -> Iterator[str]:
+def _states(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "States")
-    names = list(evidence.states)
-    for start in range(0, len(names), _STATES_A_PICTURE):
-        shown = names[start : start + _STATES_A_PICTURE]
+    names = list(data.states)
+    for start in range(0, len(names), _STATES_PER_PICTURE):
+        shown = names[start : start + _STATES_PER_PICTURE]
         yield _picture(figures.states(shown), f"{', '.join(shown)} in time, with uncertainty bands")
 
 
-def _sensors(evidence: Evidence, figures: Figures) -> Iterator[str]:
+def _sensors(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "Sensors and consistency")
-    words = (
+    text = (
         "A residual is a reading minus the estimate. Its weight runs from 1, believed, to 0, ignored, and crosses mark "
         "outliers. An innovation is a reading minus the filter's prediction, in expected deviations. With the right "
         "settings, innovations roughly follow the black curve, their spread is near 1, and their correlation near 0."
     )
-    yield _element("p", words, "note")
-    for name, channels in evidence.sensors.items():
+    yield _element("p", text, "note")
+    for name, channels in data.sensors.items():
         yield _element("h3", name)
         rows = [
             (
@@ -134,24 +134,24 @@ def _sensors(evidence: Evidence, figures: Figures) -> Iterator[str]:
             yield _picture(figures.sensor(heard), f"Residuals, weights and innovations of {name}")
 
 
-def _events(evidence: Evidence, figures: Figures) -> Iterator[str]:
+def _events(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "Statuses and recoveries")
-    events = {status: evidence.statuses[status] for status in _STATUSES if status in evidence.statuses}
+    events = {status: data.statuses[status] for status in _STATUSES if status in data.statuses}
     meanings = dict(_STATUSES)
-    for name, series in evidence.active.items():
+    for name, series in data.active.items():
         events[f"on {name}"], meanings[f"on {name}"] = series, "On this constraint's boundary, which held it back."
     yield _table(("status", "estimates", "meaning"), [(key, each.count, meanings[key]) for key, each in events.items()])
-    counted = ", ".join(f"{name} {count:,}" for name, count in evidence.counters.items() if count)
-    words = "There was no recovery. " * ("recovered" not in events) + f"The filter's counters: {counted or 'all zero'}."
-    yield _picture(figures.events({key: each.rows[:, 0] for key, each in events.items()}), "Statuses in time", words)
+    counted = ", ".join(f"{name} {count:,}" for name, count in data.counters.items() if count)
+    text = "There was no recovery. " * ("recovered" not in events) + f"The filter's counters: {counted or 'all zero'}."
+    yield _picture(figures.events({key: each.rows[:, 0] for key, each in events.items()}), "Statuses in time", text)
 
 
-def _sources(evidence: Evidence, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
+def _sources(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
     yield _element("h2", "Sources")
     rows = [("estimator", str(estimator_file)), *(("log", log) for log in logs)]
-    if evidence.truth:
-        rows.append(("truth", str(evidence.truth.path)))
-    rows.append(("solvers", ", ".join(f"{name} {count:,}" for name, count in evidence.solvers.items())))
+    if data.truth:
+        rows.append(("truth", str(data.truth.path)))
+    rows.append(("solvers", ", ".join(f"{name} {count:,}" for name, count in data.solvers.items())))
     yield _table(("input", "name"), [*rows, ("mmfilter", metadata.version("mmfilter"))])
 
 

@@ -6,17 +6,17 @@ import enum
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from mmfilter_nodes.evaluation.reports.channels import Channel
-from mmfilter_nodes.evaluation.reports.evidence import Evidence
+from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
+from mmfilter_nodes.evaluation.reports.data import ReportData
 
-LEAST_READINGS = 30
+MIN_READINGS = 30
 WIDE, FAR_TOO_WIDE, NARROW = 1.6, 3.0, 0.5
 CORRELATED = 0.4
 MANY_OUTLIERS, MOSTLY_OUTLIERS = 0.25, 0.5
 HIGH_ANEES, FAR_TOO_HIGH_ANEES, LOW_ANEES = 2.0, 10.0, 0.25
 WORSE = 1.1
 FEW = 0.01
-_MOST_NAMED = 6
+_MAX_NAMED = 6
 
 
 class Level(enum.IntEnum):
@@ -29,7 +29,7 @@ class Level(enum.IntEnum):
 
 class Finding(NamedTuple):
     level: Level
-    words: str
+    text: str
 
 
 class Verdict(NamedTuple):
@@ -39,32 +39,32 @@ class Verdict(NamedTuple):
     """The gravest first."""
 
 
-def judge(evidence: Evidence) -> Verdict:
-    findings = [*_accuracy(evidence), *_consistency(evidence), *_solving(evidence), *_interruptions(evidence)]
+def judge(data: ReportData) -> Verdict:
+    findings = [*_accuracy(data), *_consistency(data), *_solving(data), *_interruptions(data)]
     findings.sort(key=lambda finding: -finding.level)
     level = findings[0].level
-    good = "This run looks sound." if evidence.truth else "This run looks sound, as far as its own readings can tell."
+    good = "This run looks sound." if data.truth else "This run looks sound, as far as its own readings can tell."
     headlines = (good, good, "Use this run with care.", "Do not trust this run as it stands.")
     return Verdict(level, headlines[level], findings)
 
 
-def _accuracy(evidence: Evidence) -> Iterator[Finding]:
-    errors, baseline = evidence.errors, evidence.baseline
+def _accuracy(data: ReportData) -> Iterator[Finding]:
+    errors, baseline = data.errors, data.baseline
     if not errors or not baseline:
         return
     if not errors.distances.count:
         yield Finding(Level.DOUBT, f"The truth never gives all of {', '.join(errors.states)} at an estimate's time.")
         return
-    rivals = {} if baseline.failure else {"a plain Kalman filter": baseline.errors.rmse}
-    if evidence.raw:
-        rivals["the raw readings"] = evidence.raw.value
-    beside = " and ".join(f"{rmse:.3g} for {name}" for name, rmse in rivals.items())
-    words = f"The RMS error is {errors.rmse:.3g}" + (f", against {beside}." if beside else ".")
-    if better := [name for name, rmse in rivals.items() if errors.rmse > WORSE * rmse]:
+    references = {} if baseline.failure else {"a plain Kalman filter": baseline.errors.rmse}
+    if data.raw:
+        references["the raw readings"] = data.raw.value
+    beside = " and ".join(f"{rmse:.3g} for {name}" for name, rmse in references.items())
+    text = f"The RMS error is {errors.rmse:.3g}" + (f", against {beside}." if beside else ".")
+    if better := [name for name, rmse in references.items() if errors.rmse > WORSE * rmse]:
         level = Level.BAD if "the raw readings" in better else Level.DOUBT
-        yield Finding(level, f"{words} That is worse than {' and '.join(better)}.")
+        yield Finding(level, f"{text} That is worse than {' and '.join(better)}.")
     else:
-        yield Finding(Level.GOOD, words)
+        yield Finding(Level.GOOD, text)
     ratio, anees = errors.anees**0.5, f"(ANEES {errors.anees:.3g})"
     if errors.anees > HIGH_ANEES:
         level = Level.BAD if errors.anees > FAR_TOO_HIGH_ANEES else Level.DOUBT
@@ -75,69 +75,69 @@ def _accuracy(evidence: Evidence) -> Iterator[Finding]:
         yield Finding(Level.GOOD, f"The stated uncertainty matches the real errors {anees}.")
 
 
-def _consistency(evidence: Evidence) -> Iterator[Finding]:
+def _consistency(data: ReportData) -> Iterator[Finding]:
     channels = {
         f"{sensor}.{channel.name}": channel
-        for sensor, own in evidence.sensors.items()
+        for sensor, own in data.sensors.items()
         for channel in own
-        if channel.innovations >= LEAST_READINGS
+        if channel.innovations >= MIN_READINGS
     }
     if not channels:
-        yield Finding(Level.DOUBT, f"No channel has the {LEAST_READINGS} readings needed to judge its noise settings.")
+        yield Finding(Level.DOUBT, f"No channel has the {MIN_READINGS} readings needed to judge its noise settings.")
         return
 
-    def named(test: Callable[[Channel], bool], figure: Callable[[Channel], str]) -> str:
+    def named(test: Callable[[ChannelStatistics], bool], figure: Callable[[ChannelStatistics], str]) -> str:
         names = [f"{name} ({figure(channel)})" for name, channel in channels.items() if test(channel)]
-        return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        return ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
 
-    def spread(channel: Channel) -> str:
+    def spread(channel: ChannelStatistics) -> str:
         return f"{channel.spread:.2g} times"
 
     findings = []
     if names := named(lambda each: each.outlier_share > MANY_OUTLIERS, lambda each: f"{each.outlier_share:.0%}"):
-        is_grave = any(each.outlier_share > MOSTLY_OUTLIERS for each in channels.values())
-        words = f"Many readings were rejected as outliers: {names}. The sensor is faulty, or its scale is too small."
-        findings.append(Finding(Level.BAD if is_grave else Level.DOUBT, words))
+        is_severe = any(each.outlier_share > MOSTLY_OUTLIERS for each in channels.values())
+        text = f"Many readings were rejected as outliers: {names}. The sensor is faulty, or its scale is too small."
+        findings.append(Finding(Level.BAD if is_severe else Level.DOUBT, text))
     if names := named(lambda each: each.spread > WIDE, spread):
-        is_grave = any(each.spread > FAR_TOO_WIDE for each in channels.values())
-        words = f"Readings stray farther from the predictions than the settings expect: {names}. Try mmfilter fit."
-        findings.append(Finding(Level.BAD if is_grave else Level.DOUBT, words))
+        is_severe = any(each.spread > FAR_TOO_WIDE for each in channels.values())
+        text = f"Readings stray farther from the predictions than the settings expect: {names}. Try mmfilter fit."
+        findings.append(Finding(Level.BAD if is_severe else Level.DOUBT, text))
     if names := named(lambda each: each.spread < NARROW, spread):
-        words = f"Readings stray less from the predictions than the settings expect: {names}."
-        findings.append(Finding(Level.NOTE, f"{words} The noise is overstated, or it drifts slowly."))
+        text = f"Readings stray less from the predictions than the settings expect: {names}."
+        findings.append(Finding(Level.NOTE, f"{text} The noise is overstated, or it drifts slowly."))
     if names := named(lambda each: abs(each.correlation) > CORRELATED, lambda each: f"{each.correlation:.2f}"):
-        words = f"Prediction errors are correlated from one reading to the next: {names}."
-        findings.append(Finding(Level.DOUBT, f"{words} A bias or a lag may be missing from the model and the bands."))
+        text = f"Prediction errors are correlated from one reading to the next: {names}."
+        findings.append(Finding(Level.DOUBT, f"{text} A bias or a lag may be missing from the model and the bands."))
     yield from findings or [Finding(Level.GOOD, "Readings scatter about the predictions as the settings expect.")]
 
 
-def _solving(evidence: Evidence) -> Iterator[Finding]:
-    counts = {status: series.count for status, series in evidence.statuses.items()}
+def _solving(data: ReportData) -> Iterator[Finding]:
+    counts = {status: series.count for status, series in data.statuses.items()}
     unconverged = counts.get("max_iterations", 0) + counts.get("solver_failed", 0)
     if infeasible := counts.get("infeasible", 0):
-        words = f"{infeasible} of {evidence.count} estimates break the constraints: {', '.join(evidence.violated)}."
-        yield Finding(Level.BAD, words)
+        text = f"{infeasible} of {data.count} estimates break the constraints: {', '.join(data.violated)}."
+        yield Finding(Level.BAD, text)
     if unconverged:
-        level = Level.BAD if unconverged > FEW * evidence.count else Level.DOUBT
-        yield Finding(level, f"{unconverged} of {evidence.count} estimates did not converge.")
+        level = Level.BAD if unconverged > FEW * data.count else Level.DOUBT
+        yield Finding(level, f"{unconverged} of {data.count} estimates did not converge.")
     if not infeasible and not unconverged:
-        within = ", within the constraints" if evidence.config.constraints else ""
+        within = ", within the constraints" if data.config.constraints else ""
         yield Finding(Level.GOOD, f"Every estimate converged{within}.")
 
 
-def _interruptions(evidence: Evidence) -> Iterator[Finding]:
-    if "recovered" in evidence.statuses:
-        series = evidence.statuses["recovered"]
+def _interruptions(data: ReportData) -> Iterator[Finding]:
+    if "recovered" in data.statuses:
+        series = data.statuses["recovered"]
         often = "once," if series.count == 1 else f"{series.count} times, first"
-        words = (
+        text = (
             f"The estimate jumped to follow a sensor that kept disagreeing: {often} at time {series.rows[0, 0]:.10g}."
         )
-        yield Finding(Level.DOUBT, words)
-    for name, health in evidence.health.items():
+        yield Finding(Level.DOUBT, text)
+    for name, health in data.health.items():
         if not health["readings"]:
             yield Finding(Level.DOUBT, f"Sensor {name} gave no readings.")
         elif health["state"] != "ok":
             state = "silent" if health["state"] == "timed_out" else "still disagreeing with the filter"
             yield Finding(Level.DOUBT, f"Sensor {name} was {state} at the end.")
-    if (dropped := evidence.counters.get("too_late", 0)) > FEW * evidence.count:
+    if (dropped := data.counters.get("too_late", 0)) > FEW * data.count:
         yield Finding(Level.DOUBT, f"{dropped} measurements came too late to be used. Sort the log, or raise history.")

@@ -16,18 +16,18 @@ class BadCell(ValueError):
     """The table adds the file, the line and the column."""
 
 
-class Numbers:
+class NumberParser:
     """Reads one table's numbers, which share a decimal mark."""
 
     def __init__(self, delimiter: str, first_cells: Iterable[str]) -> None:
         numbers = [cell for cell in map(str.strip, first_cells) if NUMBER.fullmatch(cell)]
         proven = {mark for cell in numbers if not _THOUSANDS.fullmatch(cell) for mark in ".," if mark in cell}
-        self._sure_marks = proven | {"," if delimiter == ";" else "."}
-        self._marks: set[str] = set()
-        self.are_plain = "." in self._sure_marks and not any("," in cell for cell in numbers)
+        self._decimal_marks = proven | {"," if delimiter == ";" else "."}
+        self._seen_marks: set[str] = set()
+        self.is_plain = "." in self._decimal_marks and not any("," in cell for cell in numbers)
         """Whether whatever `float` accepts is right."""
-        if self.are_plain and "." in proven:
-            self._marks.add(".")
+        if self.is_plain and "." in proven:
+            self._seen_marks.add(".")
 
     def read(self, cell: str, expected: str) -> float:
         """NaN where the value is missing."""
@@ -45,10 +45,10 @@ class Numbers:
         return value
 
     def _check_mark(self, mark: str, cell: str) -> None:
-        self._marks.add(mark)
-        if len(self._marks) > 1:
+        self._seen_marks.add(mark)
+        if len(self._seen_marks) > 1:
             raise BadCell(f"{cell!r}: the table mixes '.' and ',' in numbers; use one decimal mark")
-        if mark not in self._sure_marks and _THOUSANDS.fullmatch(cell):
+        if mark not in self._decimal_marks and _THOUSANDS.fullmatch(cell):
             raise BadCell(
                 f"{cell!r}: the {mark!r} may mark decimals or thousands, and no other number shows which; "
                 "save the table with commas between cells and decimal points"

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mmfilter_nodes.logs.tables.cells import is_value
-from mmfilter_nodes.logs.tables.text import plain_name
+from mmfilter_nodes.logs.tables.text import normalise_name
 from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS
 
 SEARCHED_LINES = 200
@@ -18,7 +18,7 @@ _BODY_LINES = 5
 
 
 class Header(NamedTuple):
-    place: int
+    line_index: int
     """Among the lines given."""
     delimiter: str
     text: str
@@ -34,7 +34,7 @@ class _Line(NamedTuple):
 
 def find_header(lines: Sequence[str]) -> Header | None:
     """None where the lines are all blank or comments."""
-    filled = {place: line for place, line in enumerate(lines) if line.strip(_DELIMITERS + ' "\r\n')}
+    filled = {line_index: line for line_index, line in enumerate(lines) if line.strip(_DELIMITERS + ' "\r\n')}
     delimiters = _DELIMITERS
     if filled and (declared := re.fullmatch(r'"?sep=(.)"?\s*', filled[min(filled)])):  # how a file tells Excel
         delimiters = declared[1]
@@ -46,22 +46,22 @@ def find_header(lines: Sequence[str]) -> Header | None:
     if widths[" "] > 1 and not any(mark in body[-1] for mark in delimiters):
         delimiters += " "
 
-    def examine(place: int, line: str) -> _Line:
+    def examine(line_index: int, line: str) -> _Line:
         text = line.lstrip("# ") if _is_comment(line) else line
         bare = re.sub(r'"[^"]*"', "", text)
         mark = max(delimiters, key=lambda each: (each in bare and widths[each] > 1, each != " ", bare.count(each)))
         cells = _cells(text, mark)
         fits = len(cells) >= widths[mark] and (widths[mark] > 1 or all(widths[each] <= 1 for each in delimiters))
-        return _Line(Header(place, mark, text), cells, _is_comment(line), fits)
+        return _Line(Header(line_index, mark, text), cells, _is_comment(line), fits)
 
-    return _choose([examine(place, line) for place, line in filled.items()]).header
+    return _choose([examine(line_index, line) for line_index, line in filled.items()]).header
 
 
 def _choose(lines: Sequence[_Line]) -> _Line:
     # Rows begin at the first full line of values. Channels may be named 3 and 5, so that line can be the header too.
     start = next((n for n, line in enumerate(lines) if line.fits and all(map(is_value, line.cells))), len(lines))
     top = lines[: start + 1]
-    timed = [line for line in top if len(line.cells) > 1 and set(map(plain_name, line.cells)) & set(TIME_COLUMNS)]
+    timed = [line for line in top if len(line.cells) > 1 and set(map(normalise_name, line.cells)) & set(TIME_COLUMNS)]
     fitting = [line for line in top if line.fits and not line.is_comment]
     texts = [line for line in fitting if not any(map(is_value, line.cells))]
     choices = (

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from mmfilter_nodes.bus.messages import Measurement
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.estimation.estimator_file import ROW_A_READING
+from mmfilter_nodes.estimation.estimator_file import LONG_FORMAT_ADVICE
 from mmfilter_nodes.logs.tables.table import Table
-from mmfilter_nodes.logs.tables.text import plain_name, printable, spellings
+from mmfilter_nodes.logs.tables.text import decodings, normalise_name, printable
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
@@ -38,16 +38,16 @@ class Layout:
         self.id_column = id_column
         self._table, self._columns = table, columns
         self._channels: dict[str, list[int]] = {}
-        keys_collide = len(set(map(_key, ids))) < len(set(ids))
+        keys_collide = len(set(map(_id_key, ids))) < len(set(ids))
         for channel, name in enumerate(ids):
-            self._channels.setdefault(name if keys_collide else _key(name), []).append(channel)
-        self.cells = set(zip(columns, map(_key, ids or [""] * len(columns)), strict=True))
+            self._channels.setdefault(name if keys_collide else _id_key(name), []).append(channel)
+        self.cells = set(zip(columns, map(_id_key, ids or [""] * len(columns)), strict=True))
         """What it reads, as (column, channel's id), so that a clash with another sensor shows."""
         settings = config.sensors[sensor]
         self._are_deviations = settings.sd_columns is not None
-        spreads = self._find("sd_columns", settings.sd_columns)
-        spreads = spreads or self._find("variance_columns", settings.variance_columns)
-        self._spreads = spreads * len(columns) if len(spreads) == 1 else spreads
+        noise_columns = self._find("sd_columns", settings.sd_columns)
+        noise_columns = noise_columns or self._find("variance_columns", settings.variance_columns)
+        self._noise_columns = noise_columns * len(columns) if len(noise_columns) == 1 else noise_columns
         flat, width = self._find("C_columns", settings.C_columns), len(config.states)
         self._matrix = [flat[start : start + width] for start in range(0, len(flat), width)]
 
@@ -59,13 +59,13 @@ class Layout:
             values = [number(row, index) for index in self._columns]
         else:
             cell = row[self.id_column]
-            channels = self._channels.get(cell) or next(filter(None, map(self._channels.get, _keys(cell))), None)
+            channels = self._channels.get(cell) or next(filter(None, map(self._channels.get, _id_keys(cell))), None)
             if channels is None:
                 return None
             values = [None] * len(self._columns)
             for channel in channels:
                 values[channel] = number(row, self._columns[channel])
-        variances = self._variances(row, values) if self._spreads else None
+        variances = self._variances(row, values) if self._noise_columns else None
         return Measurement(stamp, values, variances, self._rows_of_c(row, values) if self._matrix else None, control)
 
     def source_of(self, row: Sequence[str]) -> Hashable:
@@ -75,11 +75,11 @@ class Layout:
         return tuple(self._table.number(row, index) is None for index in self._columns)
 
     def _variances(self, row: Sequence[str], values: Sequence[float | None]) -> list[float | None]:
-        pairs = zip(values, self._spreads, strict=True)
-        spreads = [None if value is None else self._table.number(row, index) for value, index in pairs]
+        pairs = zip(values, self._noise_columns, strict=True)
+        noise = [None if value is None else self._table.number(row, index) for value, index in pairs]
         if self._are_deviations:  # the sign stays, as drivers write -1 for unknown
-            return [None if spread is None else spread * abs(spread) for spread in spreads]
-        return spreads
+            return [None if cell is None else cell * abs(cell) for cell in noise]
+        return noise
 
     def _rows_of_c(self, row: Sequence[str], values: Sequence[float | None]) -> list[list[float]]:
         def entry(index: int) -> float:
@@ -108,10 +108,10 @@ def find_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout | 
     wanted = channel_columns(config, sensor)
     found = [index for name in wanted if (index := table.find(name)) is not None]
     if settings.id_column or settings.value_column:
-        return _row_a_reading(table, config, sensor) if len(found) == len(wanted) else None
+        return _long_format_layout(table, config, sensor) if len(found) == len(wanted) else None
     if len(found) == len(wanted):
         return Layout(table, config, sensor, found)
-    return None if settings.columns else _row_a_reading(table, config, sensor)
+    return None if settings.columns else _long_format_layout(table, config, sensor)
 
 
 def require_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout:
@@ -128,11 +128,11 @@ def require_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout
             f"columns, or in the column {table.names[ids[0]]!r}, which holds {seen}. {advice}"
         )
     for name in channel_columns(config, sensor):
-        table.column(name, advice if by_row else f"{advice} {ROW_A_READING}.")
-    raise FileError(f"{table.path}: no column names the channels of sensor {sensor!r}. {ROW_A_READING}.")
+        table.column(name, advice if by_row else f"{advice} {LONG_FORMAT_ADVICE}.")
+    raise FileError(f"{table.path}: no column names the channels of sensor {sensor!r}. {LONG_FORMAT_ADVICE}.")
 
 
-def _row_a_reading(table: Table, config: EstimatorConfig, sensor: str) -> Layout | None:
+def _long_format_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout | None:
     settings, channels = config.sensors[sensor], config.channels(sensor)
     # The channels NAME_range and NAME_bearing share the row of NAME, where there are columns for those parts.
     owners, _, parts = zip(*(name.rpartition("_") for name in channels), strict=True)
@@ -142,8 +142,8 @@ def _row_a_reading(table: Table, config: EstimatorConfig, sensor: str) -> Layout
     if settings.id_column:
         ids = [table.column(settings.id_column)]
     else:
-        rows, keys = table.preview(), set(map(_key, names))
-        ids = [index for index in _named_like(table, _ID_NAMES) if any(keys & {*_keys(row[index])} for row in rows)]
+        rows, keys = table.preview(), set(map(_id_key, names))
+        ids = [index for index in _named_like(table, _ID_NAMES) if any(keys & {*_id_keys(row[index])} for row in rows)]
     if not ids:
         return None
     if in_parts and len(ids) == 1:
@@ -158,14 +158,14 @@ def _row_a_reading(table: Table, config: EstimatorConfig, sensor: str) -> Layout
 
 
 def _named_like(table: Table, pattern: str) -> list[int]:
-    return [index for index, name in enumerate(table.names) if re.fullmatch(pattern, plain_name(name), re.I)]
+    return [index for index, name in enumerate(table.names) if re.fullmatch(pattern, normalise_name(name), re.I)]
 
 
-def _keys(cell: str) -> list[str]:
-    return [_key(spelling) for spelling in spellings(cell)]
+def _id_keys(cell: str) -> list[str]:
+    return [_id_key(spelling) for spelling in decodings(cell)]
 
 
-def _key(name: str) -> str:
+def _id_key(name: str) -> str:
     """One spelling for 3, 03 and 3.0, as spreadsheets rewrite them, and for 0x1A, which YAML reads as 26."""
     name = name.strip().casefold()
     with contextlib.suppress(ValueError):

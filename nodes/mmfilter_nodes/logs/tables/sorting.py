@@ -12,7 +12,7 @@ from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.tables.table import Table
 
 _HEAD_ROWS = 30
-_WILD_SECONDS, _WILD_SPANS = 60.0, 20
+_OUTLIER_SECONDS, _OUTLIER_SPANS = 60.0, 20
 
 
 def sorted_rows(table: Table, time: int, *, backwards: bool) -> Iterator[list[str]]:
@@ -25,18 +25,18 @@ def sorted_rows(table: Table, time: int, *, backwards: bool) -> Iterator[list[st
             ordered = database.execute(f"SELECT * FROM log ORDER BY stamp, line {'DESC' if backwards else 'ASC'}")
             head = ordered.fetchmany(_HEAD_ROWS)
             # At the start, a wild stamp would be believed. At the end, the estimator sets it aside and counts it.
-            wild = _wild_at_start([stamp for stamp, _, _ in head])
-            for _, line, cells in itertools.chain(head[wild:], ordered, head[:wild]):
+            outliers = _count_leading_outliers([stamp for stamp, _, _ in head])
+            for _, line, cells in itertools.chain(head[outliers:], ordered, head[:outliers]):
                 table.line = line
                 yield json.loads(cells)
     except sqlite3.Error as error:
         raise FileError(f"{table.path}: cannot be sorted: {error}; set TMPDIR to a folder with room") from None
 
 
-def _wild_at_start(stamps: Sequence[float]) -> int:
+def _count_leading_outliers(stamps: Sequence[float]) -> int:
     """At most two, as three stamps in a row are believed anywhere."""
     if len(stamps) == _HEAD_ROWS:
         for count in (2, 1):
-            if stamps[count] - stamps[count - 1] > max(_WILD_SECONDS, _WILD_SPANS * (stamps[-1] - stamps[count])):
+            if stamps[count] - stamps[count - 1] > max(_OUTLIER_SECONDS, _OUTLIER_SPANS * (stamps[-1] - stamps[count])):
                 return count
     return 0

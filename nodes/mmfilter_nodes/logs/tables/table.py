@@ -14,10 +14,10 @@ from pathlib import Path
 
 from mmfilter import unknown_name
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.tables.cells import BadCell, Numbers, is_cut
+from mmfilter_nodes.logs.tables.cells import BadCell, NumberParser, is_cut
 from mmfilter_nodes.logs.tables.headers import SEARCHED_LINES, find_header
-from mmfilter_nodes.logs.tables.text import decoded, other_format, plain_name, printable, spellings
-from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS, TIME_NAMES, Clock
+from mmfilter_nodes.logs.tables.text import decoded, decodings, normalise_name, other_format, printable
+from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS, TIME_NAMES, TimeParser
 
 _MAX_LINE = 1 << 20
 _PREVIEW_ROWS = 200
@@ -42,7 +42,7 @@ class Table:
         self.path = path
         self.line = 0
         self._quiet = quiet
-        self._unended_line = 0
+        self._unterminated_line = 0
         if kind := other_format(file):
             raise FileError(f"{path}: expected a CSV table, got binary data: {kind}")
         self._text = decoded(file)
@@ -51,8 +51,8 @@ class Table:
         header = find_header(top)
         if header is None:
             raise FileError(f"{path}: is empty; expected a header that names the columns, then rows")
-        self._header_line = self.line = header.place + 1
-        rest = itertools.chain([header.text], top[header.place + 1 :], lines)
+        self._header_line = self.line = header.line_index + 1
+        rest = itertools.chain([header.text], top[header.line_index + 1 :], lines)
         self._reader = csv.reader(rest, delimiter=header.delimiter, skipinitialspace=True, strict=True)
         try:
             self._header_cells = next(self._reader)
@@ -61,13 +61,13 @@ class Table:
         self.names = [name.strip() for name in self._header_cells]
         while self.names and not self.names[-1]:
             self.names.pop()
-        self._plain_names = [set(map(plain_name, spellings(name))) for name in self.names]
+        self._normalised_names = [set(map(normalise_name, decodings(name))) for name in self.names]
         self._unread = self._checked_rows()
         self._previewed = [(self.line, row) for row in itertools.islice(self._unread, _PREVIEW_ROWS)]
         if not self._previewed:
             raise FileError(f"{path}: has a header but no rows")
-        self._numbers = Numbers(header.delimiter, itertools.chain.from_iterable(self.preview()))
-        self._clocks: dict[int, Clock] = {}
+        self._numbers = NumberParser(header.delimiter, itertools.chain.from_iterable(self.preview()))
+        self._time_parsers: dict[int, TimeParser] = {}
 
     @contextlib.contextmanager
     def again(self) -> Iterator[Table]:
@@ -78,8 +78,8 @@ class Table:
     def find(self, name: str) -> int | None:
         """The column with this name, exactly or else but for letter case, spaces and brackets."""
         found = [index for index, known in enumerate(self.names) if known == name]
-        if not found and (plain := plain_name(name)):
-            found = [index for index, known in enumerate(self._plain_names) if plain in known]
+        if not found and (plain := normalise_name(name)):
+            found = [index for index, known in enumerate(self._normalised_names) if plain in known]
         if len(found) > 1:
             raise FileError(f"{self.path}: {len(found)} columns are named {name!r}; rename all but one")
         return found[0] if found else None
@@ -88,7 +88,7 @@ class Table:
         index = self.find(name)
         if index is None:
             problem = unknown_name("column", name, map(printable, self.names))
-            if any(len(spellings(known)) > 1 for known in self.names):
+            if any(len(decodings(known)) > 1 for known in self.names):
                 problem += " (the header is not UTF-8; save the file as UTF-8)"
             raise FileError(f"{self.path}: line {self._header_line} (the header): {problem}. {advice}".strip())
         return index
@@ -126,7 +126,7 @@ class Table:
         cell = row[index]
         if not cell:
             return None
-        if self._numbers.are_plain and "_" not in cell:
+        if self._numbers.is_plain and "_" not in cell:
             try:
                 value = float(cell)
                 return value if value == value else None
@@ -139,15 +139,15 @@ class Table:
         return None if math.isnan(value) else value
 
     def seconds(self, row: Sequence[str], index: int) -> float:
-        clock, cell = self._clocks.get(index) or self._start_clock(index), row[index]
-        if clock.is_plain and "_" not in cell:
+        parser, cell = self._time_parsers.get(index) or self._make_time_parser(index), row[index]
+        if parser.is_plain and "_" not in cell:
             try:
                 if math.isfinite(value := float(cell)):
                     return value
             except ValueError:
                 pass
         try:
-            return clock.seconds(cell)
+            return parser.seconds(cell)
         except BadCell as problem:
             raise self.error(str(problem), index) from None
 
@@ -155,11 +155,13 @@ class Table:
         column = "" if index is None else f", column {self.names[index]!r}"
         return FileError(f"{self.path}: line {self.line}{column}: {problem}")
 
-    def _start_clock(self, index: int) -> Clock:
-        clock = self._clocks[index] = Clock(self.names[index], [row[index] for row in self.preview()], self._numbers)
-        if clock.remark:
-            self._warn(f"{self.path}: column {self.names[index]!r}: {clock.remark}")
-        return clock
+    def _make_time_parser(self, index: int) -> TimeParser:
+        parser = self._time_parsers[index] = TimeParser(
+            self.names[index], [row[index] for row in self.preview()], self._numbers
+        )
+        if parser.remark:
+            self._warn(f"{self.path}: column {self.names[index]!r}: {parser.remark}")
+        return parser
 
     def _checked_rows(self) -> Iterator[list[str]]:
         reader, width, above_header = self._reader, len(self.names), self._header_line - 1
@@ -171,7 +173,7 @@ class Table:
                 is_usual = len(row) == width and row[0][:1].isdigit() and row[0] != first_name
                 if not is_usual and self._is_filler(row):
                     continue
-                if self.line == self._unended_line and self._is_cut_off(row, last_cells):
+                if self.line == self._unterminated_line and self._is_cut_off(row, last_cells):
                     return
                 if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
                     raise self.error(f"expected {width} cells as in the header, got {len(row)}")
@@ -179,7 +181,7 @@ class Table:
                 yield row
         except csv.Error as error:
             started, self.line = self.line + 1, above_header + reader.line_num
-            if not started == self.line == self._unended_line:
+            if not started == self.line == self._unterminated_line:
                 raise self.error(f"not valid CSV: {error} (the row begins on line {started})") from None
             self._warn(self.error("the last line is cut off inside quotes, and is left out"))
 
@@ -215,7 +217,7 @@ class Table:
             while line := readline(_MAX_LINE):
                 count += 1
                 if line[-1] not in "\r\n" and len(line) < _MAX_LINE:
-                    self._unended_line, line = count, line.rstrip("\0")  # a power cut can leave zeros at the end
+                    self._unterminated_line, line = count, line.rstrip("\0")  # a power cut can leave zeros at the end
                 if "\0" in line or len(line) == _MAX_LINE:
                     self.line = count
                     raise self.error("expected a CSV table, got binary data or an endless line")

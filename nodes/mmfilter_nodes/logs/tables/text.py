@@ -23,7 +23,7 @@ def other_format(file: io.BufferedReader) -> str | None:
 
 
 def decoded(file: io.BufferedReader) -> io.TextIOWrapper:
-    """Bytes of a legacy code page are kept as they are: in a number they are refused, and names have `spellings`."""
+    """Bytes of a legacy code page are kept as they are: in a number they are refused, and names have `decodings`."""
     encoding = _encoding(file.peek(4)[:4])
     return io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace", newline="")
 
@@ -37,7 +37,7 @@ def _encoding(start: bytes) -> str:
     return "utf-16-le" if zeros == [1, 3] else "utf-16-be" if zeros == [0, 2] else "utf-8-sig"
 
 
-def spellings(text: str) -> list[str]:
+def decodings(text: str) -> list[str]:
     """A file does not say its code page. So none is chosen, and the name that is looked for decides."""
     found = [text]
     if _UNDECODED.search(text):
@@ -47,7 +47,7 @@ def spellings(text: str) -> list[str]:
     return found
 
 
-def plain_name(name: str) -> str:
+def normalise_name(name: str) -> str:
     """One spelling for `Range (m)` and `range_m`, without the prefixes that `rostopic echo -p` and NumPy write."""
     name = unicodedata.normalize("NFKC", name).casefold().lstrip("\ufeff#% ").removeprefix("field.")
     return re.sub(r"[\s_()\[\]]+|(?<=[a-z])-(?=[a-z])", "_", name).strip("_")

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from datetime import datetime, timezone
 from itertools import pairwise
 
-from mmfilter_nodes.logs.tables.cells import NUMBER, BadCell, Numbers
-from mmfilter_nodes.logs.tables.text import plain_name
+from mmfilter_nodes.logs.tables.cells import NUMBER, BadCell, NumberParser
+from mmfilter_nodes.logs.tables.text import normalise_name
 
 TIME_NAMES = ("t", "time", "stamp", "timestamp", "time_stamp", "datetime", "date_time")
 _UNITS = {
@@ -35,21 +35,21 @@ _DATE = re.compile(
 )
 
 
-class Clock:
+class TimeParser:
     """The column's name or its first cells settle the unit, so that one wild stamp cannot change it."""
 
-    def __init__(self, name: str, first_cells: Sequence[str], numbers: Numbers) -> None:
+    def __init__(self, name: str, first_cells: Sequence[str], numbers: NumberParser) -> None:
         self._numbers = numbers
-        self._doubt = "is in no clear unit. To read it"
+        self._unit_problem = "is in no clear unit. To read it"
         self._has_zone: bool | None = None
         self.remark: str | None = None
         """What was assumed, for the user to check."""
         cells = [cell.strip() for cell in first_cells]
         self._has_dates = 2 * sum(bool(_DATE.fullmatch(cell)) for cell in cells) > len(cells)
         stamps = [float(cell.replace(",", ".").replace("\u2212", "-")) for cell in cells if NUMBER.fullmatch(cell)]
-        declared = _TICKS.get(plain_name(name).rpartition("_")[2])
+        declared = _TICKS.get(normalise_name(name).rpartition("_")[2])
         self._ticks = declared or (self._infer_ticks(stamps) if stamps and not self._has_dates else 1)
-        self.is_plain = self._ticks == 1 and numbers.are_plain and not self._has_dates
+        self.is_plain = self._ticks == 1 and numbers.is_plain and not self._has_dates
         """Whether any finite number that `float` reads is the time."""
 
     def _infer_ticks(self, stamps: Sequence[float]) -> int | None:
@@ -57,7 +57,9 @@ class Clock:
         if abs(usual) < LATEST_SECONDS:
             steps = [later - earlier for earlier, later in pairwise(sorted(set(stamps)))]
             if steps and _SPREADSHEET_DAYS[0] <= usual < _SPREADSHEET_DAYS[1] and statistics.median(steps) < _TINY_STEP:
-                self._doubt = "may be a spreadsheet's count of days; if so, save ISO dates. If it is in another unit"
+                self._unit_problem = (
+                    "may be a spreadsheet's count of days; if so, save ISO dates. If it is in another unit"
+                )
                 return None
             if len(steps) > 2 and all(map(float.is_integer, stamps)) and statistics.median(steps) >= _SUSPECT_STEP:
                 self.remark = (
@@ -77,7 +79,7 @@ class Clock:
         if self._has_dates:
             return self._date(cell)
         if self._ticks is None:
-            raise BadCell(f"{cell[:40]!r} {self._doubt}, name the column t_s, t_ms, t_us or t_ns")
+            raise BadCell(f"{cell[:40]!r} {self._unit_problem}, name the column t_s, t_ms, t_us or t_ns")
         if cell.isdecimal() and len(cell) < 30:  # a float would round nanoseconds before they are divided
             return int(cell) / self._ticks
         value = self._numbers.read(cell, _EXPECTED)

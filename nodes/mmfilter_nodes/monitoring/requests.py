@@ -24,21 +24,21 @@ from mmfilter_nodes.bus.sockets import Address, Socket, Sockets
 from mmfilter_nodes.errors import BusError
 
 
-def parse_state(words: Sequence[str]) -> dict[str, float]:
+def parse_state(arguments: Sequence[str]) -> dict[str, float]:
     state = {}
-    for word in words:
-        name, _, text = word.rpartition("=")
+    for argument in arguments:
+        name, _, text = argument.rpartition("=")
         try:
             value = float(text)
         except ValueError:
             value = math.nan
         if not name or name in state or not math.isfinite(value):
-            raise MMFilterError(f"expected each state once, as in x=1.5, got {word!r}")
+            raise MMFilterError(f"expected each state once, as in x=1.5, got {argument!r}")
         state[name] = value
     return state
 
 
-def ask(node: str, request: Body, timeout: float) -> None:
+def send_request(node: str, request: Body, timeout: float) -> None:
     """Returns once the node has carried out the request."""
     address = Address.from_environment()
     if address is None:

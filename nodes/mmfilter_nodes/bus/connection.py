@@ -14,7 +14,7 @@ _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PR
 logger = logging.getLogger("mmfilter.nodes")
 
 
-class Link:
+class ConnectionMonitor:
     """Watches one socket from a thread, until its context ends."""
 
     def __init__(self, bus: str) -> None:

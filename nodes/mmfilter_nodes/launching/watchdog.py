@@ -17,7 +17,7 @@ GRACE_SECONDS = 3.0
 """What a node gets to close its files."""
 
 
-class Reaper:
+class Watchdog:
     """The launcher's end. Windows has no process groups, so there the nodes' own watch is all."""
 
     def __init__(self) -> None:
@@ -33,16 +33,16 @@ class Reaper:
             )
 
     def watch(self, group: int) -> None:
-        self._tell(group)
+        self._send(group)
 
     def forget(self, group: int) -> None:
-        self._tell(-group)
+        self._send(-group)
 
     def close(self) -> None:
         if self._process:
             self._process.communicate()
 
-    def _tell(self, number: int) -> None:
+    def _send(self, number: int) -> None:
         if self._process and self._process.stdin:
             with contextlib.suppress(OSError):  # somebody killed it; the nodes still keep their own watch
                 self._process.stdin.write(b"%d\n" % number)
@@ -56,7 +56,7 @@ def _signal_group(group: int, number: int) -> bool:
     return True
 
 
-def _reap() -> None:
+def _kill_leftovers() -> None:
     groups: set[int] = set()
     for number in map(int, sys.stdin):
         groups = groups | {number} if number > 0 else groups - {-number}
@@ -69,4 +69,4 @@ def _reap() -> None:
 
 
 if __name__ == "__main__":
-    _reap()
+    _kill_leftovers()

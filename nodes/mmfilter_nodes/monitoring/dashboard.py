@@ -16,11 +16,11 @@ from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body, MalformedMessag
 from mmfilter_nodes.bus.sockets import Socket
 from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.monitoring.listening import (
-    PATIENCE_SECONDS,
-    ROUND_SECONDS,
+    REPORT_ROUND_SECONDS,
+    TIMEOUT_SECONDS,
     arrivals,
     bus_address,
-    plain,
+    sanitise,
     subscribed,
 )
 
@@ -35,25 +35,25 @@ _Row = Sequence[Text]
 
 
 def show(once: bool) -> None:
-    board, console = Board(), Console()
+    dashboard, console = Dashboard(), Console()
     with subscribed(DIAGNOSTICS_TOPIC) as socket:
         if once or not console.is_terminal:
-            deadline = time.monotonic() + PATIENCE_SECONDS
-            while not board.reports and time.monotonic() < deadline:
-                board.listen(socket, 0.1)
-            if not board.reports:
-                raise BusError(f"no node reported on {bus_address()} in {PATIENCE_SECONDS:g} s; is a launch running?")
-            board.listen(socket, ROUND_SECONDS)
-            console.print(board.render(time.monotonic()))
+            deadline = time.monotonic() + TIMEOUT_SECONDS
+            while not dashboard.reports and time.monotonic() < deadline:
+                dashboard.listen(socket, 0.1)
+            if not dashboard.reports:
+                raise BusError(f"no node reported on {bus_address()} in {TIMEOUT_SECONDS:g} s; is a launch running?")
+            dashboard.listen(socket, REPORT_ROUND_SECONDS)
+            console.print(dashboard.render(time.monotonic()))
             return
         with Live(console=console, auto_refresh=False) as live:
             while True:
                 waiting = Text(f"no node has reported on {bus_address()} yet")
-                live.update(board.render(time.monotonic()) if board.reports else waiting, refresh=True)
-                board.listen(socket, REFRESH_SECONDS)
+                live.update(dashboard.render(time.monotonic()) if dashboard.reports else waiting, refresh=True)
+                dashboard.listen(socket, REFRESH_SECONDS)
 
 
-class Board:
+class Dashboard:
     """Trusts no report's shape, and puts what it says in `Text`, which rich never reads as markup."""
 
     def __init__(self) -> None:
@@ -62,11 +62,11 @@ class Board:
     def listen(self, socket: Socket, seconds: float) -> None:
         for frames in arrivals(socket, seconds, DIAGNOSTICS_TOPIC):
             with contextlib.suppress(MalformedMessage):  # not from a node, so there is no row to put it in
-                self.note(decode(frames), time.monotonic())
+                self.record(decode(frames), time.monotonic())
 
-    def note(self, report: Body, now: float) -> None:
+    def record(self, report: Body, now: float) -> None:
         if isinstance(report.get("node"), str):
-            self.reports[plain(report["node"], 60)] = now, report
+            self.reports[sanitise(report["node"], 60)] = now, report
             if len(self.reports) > MAX_NODES:
                 del self.reports[min(self.reports, key=lambda name: self.reports[name][0])]
 
@@ -77,8 +77,8 @@ class Board:
             if "sensors" in report:
                 estimators.append([Text(name), *_estimator_cells(report)])
             for sensor, health in _map(report, "sensors").items():
-                sensors.append([Text(name), Text(plain(sensor, 60)), *_sensor_cells(health)])
-            notes += [Text(f"{name}: {plain(words)}", "yellow") for words in _problems(report)]
+                sensors.append([Text(name), Text(sanitise(sensor, 60)), *_sensor_cells(health)])
+            notes += [Text(f"{name}: {sanitise(text)}", "yellow") for text in _problems(report)]
         tables = [
             _table(("node", "state"), ("in/s", "out/s", *_LOSSES, "respawns"), nodes),
             _table(
@@ -97,8 +97,8 @@ def _node_cells(report: Body, silence: float) -> _Row:
     return [
         _state(f"silent {silence:.0f} s" if is_silent else report.get("state")),
         *(_number(rates.get(name), ".1f") for name in ("received", "published")),
-        *(_trouble(counters.get(name)) for name in _LOSSES),
-        _trouble(report.get("respawns")),
+        *(_warning_count(counters.get(name)) for name in _LOSSES),
+        _warning_count(report.get("respawns")),
     ]
 
 
@@ -107,9 +107,9 @@ def _estimator_cells(report: Body) -> _Row:
     return [
         *(_number(latency.get(name), ".2f", scale=1000) for name in ("mean", "max", "age")),
         _number(counters.get("late")),
-        _trouble(counters.get("too_late")),
+        _warning_count(counters.get("too_late")),
         _number(counters.get("ipopt_steps")),
-        _trouble(counters.get("recoveries")),
+        _warning_count(counters.get("recoveries")),
         _number(_map(report, "checkpoint").get("gap"), ".2f"),
     ]
 
@@ -124,15 +124,15 @@ def _problems(report: Body) -> Iterator[object]:
     yield from _map(report, "problems").values()
     checkpoint = _map(report, "checkpoint")
     if checkpoint.get("rejected"):
-        yield f"its checkpoint was not used: {plain(checkpoint['rejected'])}"
+        yield f"its checkpoint was not used: {sanitise(checkpoint['rejected'])}"
     if checkpoint.get("error"):
         yield checkpoint["error"]
 
 
-def _table(words: Sequence[str], numbers: Sequence[str], rows: Sequence[_Row]) -> Table:
+def _table(labels: Sequence[str], numbers: Sequence[str], rows: Sequence[_Row]) -> Table:
     table = Table(box=None, header_style="bold", pad_edge=False, collapse_padding=True)
-    for title in (*words, *numbers):
-        table.add_column(title, justify="left" if title in words else "right", overflow="fold")
+    for title in (*labels, *numbers):
+        table.add_column(title, justify="left" if title in labels else "right", overflow="fold")
     for row in rows:
         table.add_row(*row)
     return table
@@ -144,15 +144,15 @@ def _map(report: Body, key: str) -> dict[Any, Any]:
 
 
 def _state(state: object) -> Text:
-    words = plain(state, 20)
-    return Text(words, _STYLES.get(words, "red"))
+    text = sanitise(state, 20)
+    return Text(text, _STYLES.get(text, "red"))
 
 
 def _number(value: object, form: str = ".0f", scale: float = 1) -> Text:
     return Text(format(value * scale, form)) if isinstance(value, (int, float)) else Text("-", "dim")
 
 
-def _trouble(count: object) -> Text:
+def _warning_count(count: object) -> Text:
     cell = _number(count)
     if count:
         cell.stylize("yellow")

@@ -21,8 +21,8 @@ _MAX_WARNINGS = 100
 logger = logging.getLogger("mmfilter.nodes")
 
 
-def guard(socket: zmq.Socket[bytes], keys: Keys) -> None:
-    """Makes a socket, before it binds, take only the clients that `Admission` lets in."""
+def require_authentication(socket: zmq.Socket[bytes], keys: Keys) -> None:
+    """Makes a socket, before it binds, take only the clients that `Authenticator` lets in."""
     socket.curve_server = True
     socket.curve_secretkey = keys.secret
     socket.zap_domain = b"mmfilter"
@@ -31,7 +31,7 @@ def guard(socket: zmq.Socket[bytes], keys: Keys) -> None:
         socket.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
-class Admission:
+class Authenticator:
     """Answers from a thread until the context ends. It reads the folder anew for each connection."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: Keys) -> None:
@@ -66,8 +66,8 @@ class Admission:
                 self._warn(str(error))
         return listed
 
-    def _warn(self, words: str) -> None:
+    def _warn(self, text: str) -> None:
         """Once each, as a refused client may try again and again."""
-        if words not in self._warned and len(self._warned) < _MAX_WARNINGS:
-            self._warned.add(words)
-            logger.warning("%s", words)
+        if text not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(text)
+            logger.warning("%s", text)

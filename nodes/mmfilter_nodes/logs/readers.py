@@ -22,28 +22,28 @@ _MAX_WARNINGS = 10
 logger = logging.getLogger("mmfilter.nodes")
 
 
-class Readings(Protocol):
+class LogReader(Protocol):
     """One log of any format."""
 
     inputs: list[str | None]
     """The sensors that it feeds, and None if it holds control inputs on their own."""
     controls: set[str]
 
-    def __iter__(self) -> Iterator[Entry]: ...
+    def __iter__(self) -> Iterator[LogEntry]: ...
 
-    def error(self, place: int, problem: str) -> FileError: ...
+    def error(self, location: int, problem: str) -> FileError: ...
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     sensor: str | None
     """None where the values are control inputs."""
     measurement: Measurement
-    log: Readings
-    place: int
+    log: LogReader
+    location: int
     """For `log.error`: by the time that an entry is refused, its log may have been read further."""
 
 
-class TableReadings:
+class TableReader:
     """A row holds a time, and readings of the sensors that have a layout in it, or control inputs, or both."""
 
     def __init__(
@@ -53,13 +53,13 @@ class TableReadings:
         self._controls = [table.find(name) for name in config.controls]
         self.controls = {name for name in config.controls if table.find(name) is not None}
         self.inputs: list[str | None] = [layout.sensor for layout in layouts] or [None]
-        self._strangers: set[str] = set()
+        self._unknown_ids: set[str] = set()
         self._time = table.time_column(time_column)
         if self._time is None and not config.stepwise:
             raise table.no_time_column("Name it with --time-column, or the player's time_column.")
         self._history = config.history
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[LogEntry]:
         table, control = self._table, None
         only = self._layouts[0] if len(self._layouts) == 1 else None
         for count, row in enumerate(self._rows()):
@@ -67,24 +67,24 @@ class TableReadings:
             if self.controls:
                 control = [None if index is None else table.number(row, index) for index in self._controls]
                 if not self._layouts:
-                    yield Entry(None, Measurement(stamp, control), self, table.line)
+                    yield LogEntry(None, Measurement(stamp, control), self, table.line)
                     continue
             if only and (measurement := only.read(row, stamp, control)):  # the usual case, and quicker
-                yield Entry(only.sensor, measurement, self, table.line)
+                yield LogEntry(only.sensor, measurement, self, table.line)
                 continue
             entries = [
-                Entry(layout.sensor, measurement, self, table.line)
+                LogEntry(layout.sensor, measurement, self, table.line)
                 for layout in self._layouts
                 if (measurement := layout.read(row, stamp, control))
             ]
             if len(entries) < len(self._layouts):
-                self._warn_if_nobodys(row, {entry.sensor for entry in entries})
+                self._warn_of_unknown_ids(row, {entry.sensor for entry in entries})
             # A row with no value at all is still a step, and gives a prediction.
             present = [entry for entry in entries if any(value is not None for value in entry.measurement.values)]
             yield from present or entries[:1]
 
-    def error(self, place: int, problem: str) -> FileError:
-        return FileError(f"{self._table.path}: line {place}: {problem}")
+    def error(self, location: int, problem: str) -> FileError:
+        return FileError(f"{self._table.path}: line {location}: {problem}")
 
     def _rows(self) -> Iterator[list[str]]:
         table, time = self._table, self._time
@@ -99,16 +99,16 @@ class TableReadings:
     def _source_of(self, row: Sequence[str]) -> Hashable:
         return tuple(layout.source_of(row) for layout in self._layouts)
 
-    def _warn_if_nobodys(self, row: Sequence[str], takers: set[str | None]) -> None:
-        taken = {layout.id_column for layout in self._layouts if layout.sensor in takers}
+    def _warn_of_unknown_ids(self, row: Sequence[str], matched: set[str | None]) -> None:
+        taken = {layout.id_column for layout in self._layouts if layout.sensor in matched}
         for index in {layout.id_column for layout in self._layouts} - taken:
             name = "" if index is None else row[index].strip()
-            if name and name not in self._strangers and len(self._strangers) < _MAX_WARNINGS:
-                self._strangers.add(name)
+            if name and name not in self._unknown_ids and len(self._unknown_ids) < _MAX_WARNINGS:
+                self._unknown_ids.add(name)
                 logger.warning("%s", self._table.error(f"no sensor has a channel {name!r}; skipping its rows", index))
 
 
-class RecordedReadings:
+class RecordingReader:
     """The messages on the topics of the given sensors, and the control inputs."""
 
     def __init__(self, recording: Recording, sensors: Sequence[str], config: EstimatorConfig) -> None:
@@ -121,14 +121,14 @@ class RecordedReadings:
         self.inputs = list(self._sensors.values())
         self.controls = set(config.controls)  # any message may carry them
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[LogEntry]:
         recording = self._recording
         for _, topic, body in recording.messages():
             if topic in self._sensors:
                 try:
-                    yield Entry(self._sensors[topic], Measurement.from_body(body), self, recording.count)
+                    yield LogEntry(self._sensors[topic], Measurement.from_body(body), self, recording.count)
                 except MalformedMessage as error:
                     raise self.error(recording.count, str(error)) from None
 
-    def error(self, place: int, problem: str) -> FileError:
-        return FileError(f"{self._recording.path}: message {place}: {problem}")
+    def error(self, location: int, problem: str) -> FileError:
+        return FileError(f"{self._recording.path}: message {location}: {problem}")

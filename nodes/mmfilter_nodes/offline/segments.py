@@ -12,10 +12,10 @@ import numpy as np
 from mmfilter import Array, Estimate, Estimator, EstimatorConfig, MMFilterError, Status, Track
 from mmfilter_nodes.bus.messages import VERSION, Body
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.entries import Entry
+from mmfilter_nodes.logs.readers import LogEntry
 
 
-def fuse(estimator: Estimator, entry: Entry) -> tuple[Estimate, ...]:
+def fuse(estimator: Estimator, entry: LogEntry) -> tuple[Estimate, ...]:
     """A bare step, for a filter whose health nobody watches. The entry's own estimate comes last."""
     stamp, values, variances, matrix, control = entry.measurement
     if entry.sensor is None:
@@ -25,7 +25,7 @@ def fuse(estimator: Estimator, entry: Entry) -> tuple[Estimate, ...]:
     return (*newest.released, newest)
 
 
-class Pass:
+class Segment:
     """The measurements between two restarts of the clock, in the order of their arrival."""
 
     def __init__(self, config: EstimatorConfig) -> None:
@@ -40,7 +40,7 @@ class Pass:
     def __len__(self) -> int:
         return len(self._times)
 
-    def add(self, entry: Entry, estimate: Estimate) -> None:
+    def add(self, entry: LogEntry, estimate: Estimate) -> None:
         stamp, values, variances, matrix, control = entry.measurement
         if entry.sensor is None:
             values, control = (), values
@@ -91,29 +91,29 @@ class Pass:
         return np.array([self._matrices.get(row, unused) for row in range(len(self))])
 
 
-class Passes:
+class Segmenter:
     """Follows a filter's judgement of the stamps: what it drops is left out, and where it goes back a pass begins."""
 
     def __init__(self, config: EstimatorConfig) -> None:
         self._config = config
-        self._passes: list[Pass] = []
-        self._set_aside: list[Entry] = []
+        self._segments: list[Segment] = []
+        self._set_aside: list[LogEntry] = []
         self._newest = math.inf
 
-    def __iter__(self) -> Iterator[Pass]:
-        return iter(self._passes)
+    def __iter__(self) -> Iterator[Segment]:
+        return iter(self._segments)
 
     @classmethod
-    def read(cls, estimator: Estimator, entries: Iterator[Entry]) -> Passes:
-        passes = cls(estimator.config)
+    def read(cls, estimator: Estimator, entries: Iterator[LogEntry]) -> Segmenter:
+        segments = cls(estimator.config)
         for entry in entries:
             try:
-                passes.add(entry, fuse(estimator, entry))
+                segments.add(entry, fuse(estimator, entry))
             except MMFilterError as error:
-                raise entry.log.error(entry.place, str(error)) from None
-        return passes
+                raise entry.log.error(entry.location, str(error)) from None
+        return segments
 
-    def add(self, entry: Entry, estimates: Sequence[Estimate]) -> None:
+    def add(self, entry: LogEntry, estimates: Sequence[Estimate]) -> None:
         """Takes an entry with all that the filter's step gave for it."""
         if estimates[-1].status in (Status.HELD, Status.TOO_LATE):
             self._set_aside.append(entry)
@@ -124,11 +124,11 @@ class Passes:
             self._set_aside.clear()
         for confirmed, estimate in zip(entries, estimates, strict=True):
             if estimate.time < self._newest:
-                self._passes.append(Pass(self._config))
+                self._segments.append(Segment(self._config))
             self._newest = estimate.time
-            self._passes[-1].add(confirmed, estimate)
+            self._segments[-1].add(confirmed, estimate)
 
-    def _rank(self, entry: Entry) -> tuple[float, int]:
+    def _rank(self, entry: LogEntry) -> tuple[float, int]:
         return entry.measurement.stamp, list(self._config.sensors).index(entry.sensor) if entry.sensor else 0
 
 

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from mmfilter import unknown_name
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.bags import BagReadings, is_bag, open_bag
-from mmfilter_nodes.logs.entries import Entry, Readings, RecordedReadings, TableReadings
+from mmfilter_nodes.logs.bags import BagReader, is_bag, open_bag
 from mmfilter_nodes.logs.merging import merge
 from mmfilter_nodes.logs.outputs import same_file
+from mmfilter_nodes.logs.readers import LogEntry, LogReader, RecordingReader, TableReader
 from mmfilter_nodes.logs.recording import Recording, is_recording
 from mmfilter_nodes.logs.tables.layouts import Layout, channel_columns, find_layout, require_layout
 from mmfilter_nodes.logs.tables.table import Table, open_log
@@ -28,22 +28,22 @@ if TYPE_CHECKING:
 logger = logging.getLogger("mmfilter.nodes")
 
 
-class Feed(NamedTuple):
+class LogSource(NamedTuple):
     path: Path
     sensor: str | None = None
     """None leaves it to the log's columns or topics."""
 
     @classmethod
-    def parse(cls, word: str) -> Feed:
+    def parse(cls, argument: str) -> LogSource:
         """LOG, or SENSOR=LOG."""
-        sensor, _, path = word.partition("=")
-        return cls(Path(path), sensor) if sensor and path and not os.path.lexists(word) else cls(Path(word))
+        sensor, _, path = argument.partition("=")
+        return cls(Path(path), sensor) if sensor and path and not os.path.lexists(argument) else cls(Path(argument))
 
 
 @dataclass(frozen=True)
 class LogSet:
     files: Sequence[io.BufferedReader]
-    logs: Sequence[Readings]
+    logs: Sequence[LogReader]
     config: EstimatorConfig
 
     @property
@@ -51,13 +51,13 @@ class LogSet:
         """The sensors that are fed, and None for a log of control inputs."""
         return list(dict.fromkeys(name for log in self.logs for name in log.inputs))
 
-    def share_read(self) -> float | None:
+    def fraction_read(self) -> float | None:
         """None where all the logs are pipes."""
-        shares = [log.share_read for log in self.logs if isinstance(log, BagReadings)]
+        shares = [log.fraction_read for log in self.logs if isinstance(log, BagReader)]
         shares += [file.tell() / max(os.fstat(file.fileno()).st_size, 1) for file in self.files if file.seekable()]
         return sum(shares) / len(shares) if shares else None
 
-    def warn_of_unfed(self) -> None:
+    def warn_of_missing_inputs(self) -> None:
         for name, sensor in self.config.sensors.items():
             if name in self.inputs:
                 continue
@@ -70,50 +70,52 @@ class LogSet:
             if not any(name in log.controls for log in self.logs):
                 logger.warning("no log has a column for the control input %r, which stays 0", name)
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[LogEntry]:
         # A control input drives the step up to its stamp, so it goes before the readings with that stamp.
         return merge(sorted(self.logs, key=lambda log: not log.controls), self.config.history)
 
 
 @contextlib.contextmanager
-def open_logs(feeds: Sequence[Feed], config: EstimatorConfig, time_column: str | None) -> Iterator[LogSet]:
-    _check(feeds, config)
-    free = [name for name in config.sensors if all(feed.sensor != name for feed in feeds)]
+def open_logs(sources: Sequence[LogSource], config: EstimatorConfig, time_column: str | None) -> Iterator[LogSet]:
+    _check_sources(sources, config)
+    unassigned = [name for name in config.sensors if all(source.sensor != name for source in sources)]
     with contextlib.ExitStack() as stack:
         files: list[io.BufferedReader] = []
-        logs: list[Readings] = []
+        logs: list[LogReader] = []
         tables: dict[Table, list[Layout]] = {}
-        for path, sensor in feeds:
+        for path, sensor in sources:
             if is_bag(path):
-                logs.append(stack.enter_context(open_bag(path, [sensor] if sensor else free, config)))
+                logs.append(stack.enter_context(open_bag(path, [sensor] if sensor else unassigned, config)))
                 continue
             files.append(file := stack.enter_context(open_log(path)))
             if is_recording(file):
-                logs.append(RecordedReadings(Recording(path, file), [sensor] if sensor else free, config))
+                logs.append(RecordingReader(Recording(path, file), [sensor] if sensor else unassigned, config))
                 continue
             table = Table(path, file)
-            tables[table] = [require_layout(table, config, sensor)] if sensor else _layouts(table, config, free)
+            tables[table] = (
+                [require_layout(table, config, sensor)] if sensor else _find_layouts(table, config, unassigned)
+            )
             # Among several logs, only some may have the unusual name for time.
-            usual = len(feeds) > 1 and time_column and table.find(time_column) is None
+            usual = len(sources) > 1 and time_column and table.find(time_column) is None
             named = None if usual and table.time_column(None) is not None else time_column
-            logs.append(TableReadings(table, tables[table], config, named))
+            logs.append(TableReader(table, tables[table], config, named))
         log_set = LogSet(files, logs, config)
-        for (table, layouts), sensor in itertools.product(tables.items(), free):
-            if sensor not in log_set.inputs and _has_spare_columns_of(sensor, table, layouts, config):
+        for (table, layouts), sensor in itertools.product(tables.items(), unassigned):
+            if sensor not in log_set.inputs and _has_unused_columns_of(sensor, table, layouts, config):
                 require_layout(table, config, sensor)
         yield log_set
 
 
-def _check(feeds: Sequence[Feed], config: EstimatorConfig) -> None:
-    for path, sensor in feeds:
+def _check_sources(sources: Sequence[LogSource], config: EstimatorConfig) -> None:
+    for path, sensor in sources:
         if sensor is not None and sensor not in config.sensors:
             raise FileError(f"{sensor}={path}: no such file, and an {unknown_name('sensor', sensor, config.sensors)}")
-    for one, other in itertools.combinations(feeds, 2):
+    for one, other in itertools.combinations(sources, 2):
         if one.sensor == other.sensor and same_file(one.path, other.path):
             raise FileError(f"{other.path}: is given twice, so each of its readings would count twice")
 
 
-def _layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str]) -> list[Layout]:
+def _find_layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str]) -> list[Layout]:
     layouts = [layout for name in sensors if (layout := find_layout(table, config, name))]
     for one, other in itertools.combinations(layouts, 2):
         if shared := one.cells & other.cells:
@@ -124,7 +126,7 @@ def _layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str]) -> l
             )
     if layouts or any(table.find(name) is not None for name in config.controls):
         return layouts
-    near = [name for name in sensors if _has_spare_columns_of(name, table, [], config)] or sensors
+    near = [name for name in sensors if _has_unused_columns_of(name, table, [], config)] or sensors
     if len(near) == 1:
         return [require_layout(table, config, near[0])]
     wanted = "; ".join(f"{', '.join(channel_columns(config, name))} for {name!r}" for name in sensors)
@@ -134,7 +136,7 @@ def _layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str]) -> l
     )
 
 
-def _has_spare_columns_of(sensor: str, table: Table, layouts: Sequence[Layout], config: EstimatorConfig) -> bool:
+def _has_unused_columns_of(sensor: str, table: Table, layouts: Sequence[Layout], config: EstimatorConfig) -> bool:
     """Some of a sensor's columns without the others are more likely a misspelling than a coincidence."""
     taken = {index for layout in layouts for index in (layout.id_column, *(column for column, _ in layout.cells))}
     return any(table.find(name) not in {None, *taken} for name in channel_columns(config, sensor))

@@ -11,30 +11,30 @@ import numpy as np
 from mmfilter import Array, EstimatorConfig
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.estimation.health import OUTLIER_DEVIATIONS, OUTLIER_WEIGHT
-from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, Baseline, Errors
-from mmfilter_nodes.evaluation.reports.channels import Channel
-from mmfilter_nodes.evaluation.reports.thinning import Thinned
+from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, KalmanBaseline, TruthErrors
+from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
+from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
 from mmfilter_nodes.evaluation.scoring import Rmse, Truth, direct_channels, position_states
 
 
-class Evidence:
+class ReportData:
     def __init__(self, config: EstimatorConfig, truth: Truth | None, *, is_smoothed: bool) -> None:
         self.config, self.truth, self.is_smoothed = config, truth, is_smoothed
-        self.states = {name: Thinned(4) for name in config.states}
+        self.states = {name: DecimatedSeries(4) for name in config.states}
         """Time, mean, deviation and true value."""
-        self.sensors = {name: [Channel(each) for each in config.channels(name)] for name in config.sensors}
+        self.sensors = {name: [ChannelStatistics(each) for each in config.channels(name)] for name in config.sensors}
         self.plane = _plane(config)
         """The two states that the map shows, or none."""
-        self.track = Thinned(5)
+        self.track = DecimatedSeries(5)
         """Time, then the estimate and the truth in the plane."""
-        self.fixes, self.outliers = Thinned(3), Thinned(5)
+        self.fixes, self.outliers = DecimatedSeries(3), DecimatedSeries(5)
         """Time and where a reading lies in the plane, and for an outlier where the estimate was too."""
-        self.statuses: defaultdict[str, Thinned] = defaultdict(lambda: Thinned(1))
-        self.active: defaultdict[str, Thinned] = defaultdict(lambda: Thinned(1))
+        self.statuses: defaultdict[str, DecimatedSeries] = defaultdict(lambda: DecimatedSeries(1))
+        self.active: defaultdict[str, DecimatedSeries] = defaultdict(lambda: DecimatedSeries(1))
         self.violated: Counter[str] = Counter()
         self.solvers: Counter[str] = Counter()
-        self.errors = Errors(config, truth) if truth else None
-        self.baseline = Baseline(config, truth) if truth else None
+        self.errors = TruthErrors(config, truth) if truth else None
+        self.baseline = KalmanBaseline(config, truth) if truth else None
         self.raw: Rmse | None = None
         self.counters: Mapping[str, int] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
@@ -80,25 +80,27 @@ class Evidence:
             self._add_readings(name, [self._pending[row] for row in rows], times[rows], means[rows][:, axes])
         self._pending.clear()
 
-    def _add_readings(self, sensor: str, steps: list[tuple[Body, Array]], times: Array, places: Array) -> None:
+    def _add_readings(self, sensor: str, steps: list[tuple[Body, Array]], times: Array, estimated: Array) -> None:
         weights, residuals = (np.array([body[key] for body, _ in steps], float) for key in ("weights", "residuals"))
         innovations = np.array([each for _, each in steps])
-        surprises = np.abs(innovations)
+        normalised_innovations = np.abs(innovations)
         if self.is_smoothed:  # hindsight rejects readings that the filter had followed without surprise
             scales = np.resize(np.asarray(self.config.sensors[sensor].noise.law().scale, float), weights.shape[1])
-            surprises = np.fmax(surprises, np.abs(residuals) / scales)
-        is_outlier = (weights < OUTLIER_WEIGHT) & (surprises > OUTLIER_DEVIATIONS)
+            normalised_innovations = np.fmax(normalised_innovations, np.abs(residuals) / scales)
+        is_outlier = (weights < OUTLIER_WEIGHT) & (normalised_innovations > OUTLIER_DEVIATIONS)
         for index, channel in enumerate(self.sensors[sensor]):
             read = ~np.isnan(weights[:, index])
             readings = np.column_stack([times, residuals[:, index], weights[:, index]])
             channel.extend(readings[read], is_outlier[read, index], innovations[read, index])
         if not self.plane:
             return
-        lying, direct = places, direct_channels(self.config).get(sensor, ())
+        measured, direct = estimated, direct_channels(self.config).get(sensor, ())
         if set(self.plane) <= set(direct):
-            lying = places + np.nan_to_num(residuals[:, [direct.index(name) for name in self.plane]])
-            self.fixes.extend(np.column_stack([times, lying])[~np.isnan(weights).all(axis=1) & ~is_outlier.any(axis=1)])
-        self.outliers.extend(np.column_stack([times, lying, places])[is_outlier.any(axis=1)])
+            measured = estimated + np.nan_to_num(residuals[:, [direct.index(name) for name in self.plane]])
+            self.fixes.extend(
+                np.column_stack([times, measured])[~np.isnan(weights).all(axis=1) & ~is_outlier.any(axis=1)]
+            )
+        self.outliers.extend(np.column_stack([times, measured, estimated])[is_outlier.any(axis=1)])
 
 
 def _plane(config: EstimatorConfig) -> tuple[str, ...]:
