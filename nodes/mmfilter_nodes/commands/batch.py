@@ -5,9 +5,12 @@ from typing import Annotated
 
 import typer
 
+from mmfilter_nodes.commands.options import EstimatorFile, Smooth
+from mmfilter_nodes.commands.shipped_files import find_file
+
 
 def batch(
-    estimator: Annotated[str, typer.Argument(metavar="ESTIMATOR", help="An estimator file, or a shipped one's name.")],
+    estimator: EstimatorFile,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results and summary.csv.")],
     logs: Annotated[
         list[str] | None, typer.Argument(metavar="[LOG]...", help="Each is a run. SENSOR=LOG names the sensor.")
@@ -20,7 +23,7 @@ def batch(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE,...", help="Values to try for a dotted key; repeat for a grid."),
     ] = None,
-    smooth: Annotated[bool, typer.Option("--smooth", help="Estimate each state from the whole log.")] = False,
+    smooth: Smooth = False,
     time_column: Annotated[str | None, typer.Option(help="The column of time, if it has an unusual name.")] = None,
     jobs: Annotated[
         int | None, typer.Option("--jobs", "-j", min=1, help="Local processes. Default: one a core.")
@@ -41,7 +44,6 @@ def batch(
     from mmfilter_nodes.batch.grid import read_grid
     from mmfilter_nodes.batch.jobs import Options
     from mmfilter_nodes.batch.runs import read_runs, run_of_log
-    from mmfilter_nodes.launching.launch_file import find_file
 
     estimator_file = find_file(estimator)
     succeeded = run_batch(

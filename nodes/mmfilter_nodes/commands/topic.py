@@ -51,10 +51,3 @@ def pub(
     from mmfilter_nodes.monitoring.publishing import publish
 
     publish(topic, sys.stdin if message == "-" else [message], rate, timeout)
-
-
-def diagnostics(once: Annotated[bool, typer.Option("--once", help="Print the table once, and end.")] = False) -> None:
-    """Show the nodes' health as a live table."""
-    from mmfilter_nodes.monitoring.dashboard import show
-
-    show(once)

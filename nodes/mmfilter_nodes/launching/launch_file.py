@@ -36,23 +36,6 @@ class PlannedNode:
     required: bool
 
 
-def shipped_folder() -> Path:
-    package = Path(__file__).resolve().parents[1]
-    in_wheel = package / "shipped"
-    return in_wheel if in_wheel.is_dir() else package.parents[1] / "launch"
-
-
-def find_file(name: str) -> Path:
-    """A path, or else the name of a file that ships with mmfilter."""
-    if Path(name).exists() and not Path(name).is_dir():
-        return Path(name)
-    shipped = {path.stem: path for path in sorted(shipped_folder().glob("*.yaml"))}
-    stem = name.removesuffix(".yaml")
-    if stem not in shipped:
-        raise ConfigError(f"no such file, and an {unknown_name('shipped name', stem, shipped)}", file=name)
-    return shipped[stem]
-
-
 def parse_arguments(texts: Sequence[str]) -> dict[str, str]:
     pairs = [word.partition(":=") for word in texts]
     for word, (name, separator, _) in zip(texts, pairs, strict=True):

@@ -3,7 +3,8 @@ import re
 import pytest
 
 from mmfilter import ConfigError
-from mmfilter_nodes.launching.launch_file import find_file, load, parse_arguments
+from mmfilter_nodes.commands.shipped_files import find_file
+from mmfilter_nodes.launching.launch_file import load, parse_arguments
 
 
 @pytest.fixture

@@ -1,0 +1,26 @@
+"""`mmfilter fit` learns noise settings from logs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mmfilter_nodes.commands.options import EstimatorFile, Logs, TimeColumn
+from mmfilter_nodes.commands.shipped_files import find_file
+
+
+def fit(
+    estimator: EstimatorFile,
+    logs: Logs,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The tuned estimator file to write.")],
+    truth: Annotated[Path | None, typer.Option(help="A CSV of true states: minimise the error against it.")] = None,
+    fix: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY", help="A setting to leave alone, such as dof, model or sensors.gps. Repeatable."),
+    ] = None,
+    time_column: TimeColumn = None,
+) -> None:
+    """Learn an estimator's noise settings from logs."""
+    from mmfilter_nodes.offline.fit import fit_logs
+
+    fit_logs(find_file(estimator), logs, output=output, truth=truth, fixed=fix or [], time_column=time_column)
