@@ -15,10 +15,12 @@ from dataclasses import asdict
 from importlib.metadata import version
 
 from mmfilter import MMFilterError, Status
-from mmfilter_nodes.batch.jobs import Job, Outcome, Scores, write_text
+from mmfilter_nodes.batch.jobs import Job, Outcome, Scores
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
-from mmfilter_nodes.evaluation.scoring import Rmse, Truth, position_states
+from mmfilter_nodes.evaluation.scoring import Rmse
+from mmfilter_nodes.evaluation.truth import Truth, position_states
+from mmfilter_nodes.logs.outputs import write_text
 
 _GOOD_STATUSES = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
 # Standard output and the loggers belong to the whole process, and a Dask worker may have several threads.

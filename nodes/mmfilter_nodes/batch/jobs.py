@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mmfilter_nodes.batch.grid import Variant, describe, value_text
 from mmfilter_nodes.batch.runs import Run
-from mmfilter_nodes.logs.outputs import atomic_write
+from mmfilter_nodes.logs.outputs import write_text
 
 
 @dataclass(frozen=True)
@@ -121,11 +121,6 @@ def plan(runs: Sequence[Run], variants: Sequence[Variant], options: Options, out
             fingerprint = _digest(release, variant.estimator_text, asdict(options), inputs)
             jobs.setdefault(name, Job(run, variant, options, output.absolute() / name, release, fingerprint))
     return list(jobs.values())
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomic_write(path) as partial:
-        partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
 def _file_signatures(path: Path) -> list[tuple[str, int, int]]:

@@ -67,17 +67,8 @@ def read_runs(path: Path) -> list[Run]:
     return [
         Run(
             entry.name or " + ".join(entry.logs),
-            tuple(_source_in(folder, argument) for argument in entry.logs),
+            tuple(LogSource.parse(argument, folder) for argument in entry.logs),
             folder / entry.truth if entry.truth else None,
         )
         for entry in entries
     ]
-
-
-def _source_in(folder: Path, argument: str) -> LogSource:
-    sensor, _, path = argument.partition("=")
-    return (
-        LogSource(folder / path, sensor)
-        if sensor and path and not (folder / argument).exists()
-        else LogSource(folder / argument)
-    )

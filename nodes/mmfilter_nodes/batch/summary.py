@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mmfilter_nodes.batch.grid import value_text
-from mmfilter_nodes.batch.jobs import Job, Outcome, write_text
-from mmfilter_nodes.evaluation.scoring import aligned
+from mmfilter_nodes.batch.jobs import Job, Outcome
+from mmfilter_nodes.logs.outputs import write_text
+from mmfilter_nodes.text import align_columns, escape_formula
 
 Cell = str | int | float
 _COUNTS = ("estimates", "doubtful", "warnings")
@@ -26,8 +27,8 @@ class Summary:
         columns = self._columns(self._errors)
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(map(_never_a_formula, columns))
-        writer.writerows([_never_a_formula(row.get(name, "")) for name in columns] for row in self._rows)
+        writer.writerow(map(_csv_cell, columns))
+        writer.writerows([_csv_cell(row.get(name, "")) for name in columns] for row in self._rows)
         write_text(path, text.getvalue())
 
     def lines(self) -> list[str]:
@@ -36,7 +37,7 @@ class Summary:
         columns = [name for name in self._columns(errors) if any(row.get(name, "") != "" for row in self._rows)]
         table = [[_short(name, row.get(name, "")) for name in columns] for row in self._rows]
         counts = Counter(row["result"] for row in self._rows)
-        return [*aligned([columns, *table]), ", ".join(f"{count} {result}" for result, count in counts.items())]
+        return [*align_columns([columns, *table]), ", ".join(f"{count} {result}" for result, count in counts.items())]
 
     def _columns(self, errors: Sequence[str]) -> list[str]:
         return ["run", *self._settings, "result", *_COUNTS, *errors, "folder", "reason"]
@@ -57,12 +58,9 @@ def _one_line(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _never_a_formula(cell: Cell) -> Cell:
-    """A leading apostrophe keeps a spreadsheet from running text. Numbers stay numbers."""
-    if not isinstance(cell, str):
-        return cell
-    text = _one_line(cell)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def _csv_cell(cell: Cell) -> Cell:
+    """Returns text on one line and safe for a spreadsheet. Numbers stay numbers."""
+    return escape_formula(_one_line(cell)) if isinstance(cell, str) else cell
 
 
 def _short(column: str, cell: Cell) -> str:

@@ -26,7 +26,6 @@ from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.estimation.fixed_rate import FixedRate
 from mmfilter_nodes.estimation.latency import Latency
 from mmfilter_nodes.estimation.requests import answer
-from mmfilter_nodes.estimation.tracking import Tracker
 from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
@@ -75,6 +74,8 @@ class EstimatorNode(Node):
 
 class _Service:
     def __init__(self, node: EstimatorNode, estimator: mmfilter.Estimator, context: Context) -> None:
+        from mmfilter_nodes.estimation.tracking import Tracker
+
         self._estimator, self._context, self._topic = estimator, context, node.topic
         self._checkpointer = Checkpointer(estimator, node.checkpoint) if node.checkpoint else None
         self._awaits_first = self._checkpointer

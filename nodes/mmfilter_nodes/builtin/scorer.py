@@ -11,8 +11,10 @@ from pydantic import Field
 import mmfilter
 from mmfilter import ConfigError, Names, unknown_name
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
-from mmfilter_nodes.evaluation.scoring import Rmse, Series, aligned, direct_channels, position_states
+from mmfilter_nodes.evaluation.scoring import Rmse, Series
+from mmfilter_nodes.evaluation.truth import direct_channels, position_states
 from mmfilter_nodes.runtime.node import Node
+from mmfilter_nodes.text import align_columns
 
 if TYPE_CHECKING:
     from mmfilter_nodes.runtime.context import Context
@@ -99,7 +101,7 @@ class Scorer(Node):
             )
             for label, rmse in scores.items()
         ]
-        print(f"RMSE over {', '.join(states)}" if self.states else "Position RMSE", *aligned(rows), sep="\n")
+        print(f"RMSE over {', '.join(states)}" if self.states else "Position RMSE", *align_columns(rows), sep="\n")
         if self.plot:
             from mmfilter_nodes.evaluation.plots import plot_states, plot_tracks
 

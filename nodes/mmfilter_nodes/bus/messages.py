@@ -14,7 +14,7 @@ from pydantic import AfterValidator
 from mmfilter import MMFilterError
 
 if TYPE_CHECKING:
-    from mmfilter import Estimate, EstimatorConfig
+    from mmfilter import EstimatorConfig
 
 VERSION = 1
 MAX_BYTES = 1 << 20
@@ -115,10 +115,10 @@ class Measurement(NamedTuple):
         return body
 
 
-def estimate_body(estimate: Estimate, states: Sequence[str], seq: int) -> Body:
-    body = estimate.as_dict()
-    body["v"], body["stamp"], body["seq"], body["states"] = VERSION, body.pop("time"), seq, states
-    return body
+def estimate_body(fields: Body, states: Sequence[str], seq: int) -> Body:
+    """Turns the result of `Estimate.as_dict` into an estimate message, in place, and returns it."""
+    fields["v"], fields["stamp"], fields["seq"], fields["states"] = VERSION, fields.pop("time"), seq, states
+    return fields
 
 
 def read_state(body: Body) -> tuple[float, dict[str, float]]:

@@ -7,8 +7,8 @@ from pathlib import Path
 import mmfilter
 from mmfilter import ConfigError
 from mmfilter_nodes.bus import messages
+from mmfilter_nodes.logs.tables.layouts import LONG_FORMAT_ADVICE
 
-LONG_FORMAT_ADVICE = "For a table with a row a reading, give the sensor `id_column: NAME` and `value_column: NAME`"
 _RESERVED = (messages.DIAGNOSTICS_TOPIC, messages.CONTROL_TOPIC, messages.REQUEST_TOPIC, messages.REPLY_TOPIC)
 
 

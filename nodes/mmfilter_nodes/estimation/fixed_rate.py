@@ -46,7 +46,7 @@ class FixedRate:
             prediction = self._estimator.predict(time)
             if not prediction.fused:
                 return None
-            measured, body = body, estimate_body(prediction, prediction.states, self._seq)
+            measured, body = body, estimate_body(prediction.as_dict(), prediction.states, self._seq)
             if measured:  # overtaken by a prediction on its way here, but no less a measurement
                 body.update({key: measured[key] for key in _MEASUREMENT_KEYS})
                 if body["status"] == "predicted":

@@ -1,51 +1,58 @@
-"""From a measurement to estimate messages: the step that `mmfilter run` and the estimator node share."""
+"""Turns a measurement into estimate messages. `mmfilter run` and the estimator node both take this step."""
 
-from __future__ import annotations
+import numpy as np
 
-from typing import TYPE_CHECKING
-
+from mmfilter import Array, Estimate, Estimator
 from mmfilter_nodes.bus.messages import Body, Measurement, estimate_body
 from mmfilter_nodes.estimation.health import Health
 
-if TYPE_CHECKING:
-    from mmfilter import Estimate, Estimator
+
+def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> tuple[Estimate, ...]:
+    """Steps the estimator with a sensor's measurement, or with control inputs if `sensor` is None.
+
+    Returns the estimates of any held measurements whose stamps this one confirms, and then its own.
+    """
+    stamp, values, variances, matrix, control = measurement
+    if sensor is None:
+        newest = estimator.step(None, stamp, next(iter(estimator.config.sensors)), control=values)
+    else:
+        # An array of floats is the estimator's fastest input. None becomes NaN.
+        newest = estimator.step(np.array(values, float), stamp, sensor, variances=variances, C=matrix, control=control)
+    return (*newest.released, newest)
 
 
 class Tracker:
-    def __init__(self, estimator: Estimator) -> None:
-        import numpy as np  # not at the top, as listing the plugins imports this module
+    """Steps an estimator, numbers its estimate messages, and monitors the health of its sensors."""
 
-        self._array = np.array
+    def __init__(self, estimator: Estimator) -> None:
         self.health = Health(estimator.config)
         self.estimates: tuple[Estimate, ...] = ()
-        """All that the last step gave, fused or not."""
+        """All the estimates that the last step gave, whether fused or not."""
         self._estimator = estimator
         self._states = list(estimator.states)
-        self._first_sensor = next(iter(estimator.config.sensors))
         self._seq = 0
         self._unfused = 0
 
     def step(self, sensor: str | None, measurement: Measurement) -> list[Body]:
-        """None for a measurement that was set aside, and several if it confirms earlier ones.
+        """Fuses a measurement, and returns the estimate messages that result, usually one.
 
-        Without a sensor, the values are control inputs.
+        The list is empty if the estimator holds or drops the measurement, or is still waiting for its first state.
+        It has several messages if this measurement confirms the stamps of ones that were held.
         """
-        stamp, values, variances, matrix, control = measurement
-        if sensor is None:
-            newest = self._estimator.step(None, stamp, self._first_sensor, control=values)
-        else:
-            y = self._array(values, float)  # the estimator's quickest way in; None becomes NaN
-            newest = self._estimator.step(y, stamp, sensor, variances=variances, C=matrix, control=control)
         bodies = []
-        self.estimates = (*newest.released, newest)
+        self.estimates = fuse(self._estimator, sensor, measurement)
         for estimate in self.estimates:
-            body = estimate_body(estimate, self._states, self._seq)
-            if body["status"] == "ok" or estimate.fused:  # the first is the quicker test, and the usual case
+            body = estimate_body(estimate.as_dict(), self._states, self._seq)
+            if body["status"] == "ok" or estimate.fused:  # "ok" is the usual case, and is faster to test
                 self._seq += 1
                 self.health.observe(body["sensor"], body["weights"], estimate)
                 bodies.append(body)
         self._unfused += 1 - len(bodies)
         return bodies
+
+    def innovations(self, index: int) -> Array:
+        """Returns the normalised innovations for the message at this index in the last step's result."""
+        return [estimate for estimate in self.estimates if estimate.fused][index].innovations
 
     def counters(self) -> dict[str, int]:
         return {**self._estimator.counters, "unfused": self._unfused, **self.health.counters}

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import IO
 
 from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
+from mmfilter_nodes.text import escape_formula
 
 _DETAIL_COLUMNS = ("status", "sensor", "solver", "iterations", "min_weight", "active", "violated")
 
@@ -44,7 +45,7 @@ class EstimateTable:
 
 @functools.lru_cache(maxsize=256)
 def _cells(*texts: str) -> str:
-    return _quoted([_text(text) for text in texts])
+    return _quoted([escape_formula(text) for text in texts])
 
 
 def _quoted(cells: Sequence[str]) -> str:
@@ -56,10 +57,5 @@ def _quoted(cells: Sequence[str]) -> str:
 def _header(states: Sequence[str]) -> list[str]:
     deviations = [f"sd_{state}" for state in states]
     taken = {"t", *deviations, *_DETAIL_COLUMNS}
-    means = [f"state_{state}" if state in taken else _text(state) for state in states]
+    means = [f"state_{state}" if state in taken else escape_formula(state) for state in states]
     return ["t", *means, *deviations, *_DETAIL_COLUMNS]
-
-
-def _text(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -7,6 +7,7 @@ import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from mmfilter_nodes.errors import FileError
 
@@ -44,3 +45,19 @@ def atomic_write(path: Path) -> Iterator[Path]:
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def atomic_text_file(path: Path, errors: str = "replace") -> Iterator[IO[str]]:
+    """Yields a UTF-8 file that is written atomically.
+
+    The text may quote a file's name, which need not be valid Unicode. `errors` says how to encode such a name.
+    """
+    with atomic_write(path) as partial, partial.open("w", encoding="utf-8", errors=errors, newline="") as file:
+        yield file
+
+
+def write_text(path: Path, text: str) -> None:
+    """Writes a whole text file atomically."""
+    with atomic_text_file(path, "backslashreplace") as file:
+        file.write(text)

@@ -42,6 +42,10 @@ class LogEntry(NamedTuple):
     location: int
     """For `log.error`: by the time that an entry is refused, its log may have been read further."""
 
+    def error(self, problem: Exception) -> FileError:
+        """Returns an error that states the problem, with the file and the line or message that caused it."""
+        return self.log.error(self.location, str(problem))
+
 
 class TableReader:
     """A row holds a time, and readings of the sensors that have a layout in it, or control inputs, or both."""

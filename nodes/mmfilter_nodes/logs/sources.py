@@ -34,10 +34,12 @@ class LogSource(NamedTuple):
     """None leaves it to the log's columns or topics."""
 
     @classmethod
-    def parse(cls, argument: str) -> LogSource:
-        """LOG, or SENSOR=LOG."""
+    def parse(cls, argument: str, folder: Path | str = "") -> LogSource:
+        """Parses LOG or SENSOR=LOG, relative to `folder`. An existing file may have `=` in its name."""
         sensor, _, path = argument.partition("=")
-        return cls(Path(path), sensor) if sensor and path and not os.path.lexists(argument) else cls(Path(argument))
+        if sensor and path and not os.path.lexists(os.path.join(folder, argument)):
+            return cls(Path(folder, path), sensor)
+        return cls(Path(folder, argument))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from mmfilter_nodes.monitoring.listening import (
     sanitise,
     subscribed,
 )
+from mmfilter_nodes.text import align_columns
 
 _ROLES = ("publishes", "subscribes")
 
@@ -45,9 +46,7 @@ def list_topics(seconds: float) -> None:
     for topic, roles in sorted(nodes.items()):
         publishers, subscribers = (", ".join(sorted(roles[role])) or "-" for role in _ROLES)
         rows.append((topic, publishers, subscribers))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(*align_columns(rows, indent=""), sep="\n")
 
 
 def echo(topic: str, count: int | None) -> None:

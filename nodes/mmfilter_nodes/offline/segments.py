@@ -9,20 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mmfilter import Array, Estimate, Estimator, EstimatorConfig, MMFilterError, Status, Track
-from mmfilter_nodes.bus.messages import VERSION, Body
+from mmfilter import Array, Estimate, Estimator, EstimatorConfig, Status, Track
+from mmfilter_nodes.bus.messages import Body, estimate_body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.readers import LogEntry
-
-
-def fuse(estimator: Estimator, entry: LogEntry) -> tuple[Estimate, ...]:
-    """A bare step, for a filter whose health nobody watches. The entry's own estimate comes last."""
-    stamp, values, variances, matrix, control = entry.measurement
-    if entry.sensor is None:
-        newest = estimator.step(None, stamp, next(iter(estimator.config.sensors)), control=values)
-    else:
-        newest = estimator.step(values, stamp, entry.sensor, variances=variances, C=matrix, control=control)
-    return (*newest.released, newest)
 
 
 class Segment:
@@ -69,13 +59,13 @@ class Segment:
             "controls": self._table(self._controls) if self._config.controls else None,
         }
 
-    def smoothed(self, estimator: Estimator, first_seq: int) -> Iterator[tuple[Body, Array]]:
-        """Estimate messages in the order of time, each with the innovations that the forward filter had."""
+    def smooth(self, estimator: Estimator) -> Iterator[tuple[Body, Array]]:
+        """Yields each smoothed estimate's fields in order of time, with the forward filter's innovations."""
         track, innovations = estimator.smooth(**self.arguments()), self._table(self._innovations)
         order = np.argsort(track.times, kind="stable")
         rows = order[track.fused[order]].tolist()
-        for row, body in zip(rows, _bodies(track, rows, self._config, first_seq), strict=True):
-            yield body, innovations[row, : len(body["weights"])]
+        for row, fields in zip(rows, _as_dicts(track, rows, self._config), strict=True):
+            yield fields, innovations[row, : len(fields["weights"])]
 
     def _table(self, numbers: array[float]) -> Array:
         return np.array(numbers).reshape(len(self), -1)
@@ -96,22 +86,9 @@ class Segmenter:
 
     def __init__(self, config: EstimatorConfig) -> None:
         self._config = config
-        self._segments: list[Segment] = []
+        self.segments: list[Segment] = []
         self._set_aside: list[LogEntry] = []
         self._newest = math.inf
-
-    def __iter__(self) -> Iterator[Segment]:
-        return iter(self._segments)
-
-    @classmethod
-    def read(cls, estimator: Estimator, entries: Iterator[LogEntry]) -> Segmenter:
-        segments = cls(estimator.config)
-        for entry in entries:
-            try:
-                segments.add(entry, fuse(estimator, entry))
-            except MMFilterError as error:
-                raise entry.log.error(entry.location, str(error)) from None
-        return segments
 
     def add(self, entry: LogEntry, estimates: Sequence[Estimate]) -> None:
         """Takes an entry with all that the filter's step gave for it."""
@@ -124,9 +101,16 @@ class Segmenter:
             self._set_aside.clear()
         for confirmed, estimate in zip(entries, estimates, strict=True):
             if estimate.time < self._newest:
-                self._segments.append(Segment(self._config))
+                self.segments.append(Segment(self._config))
             self._newest = estimate.time
-            self._segments[-1].add(confirmed, estimate)
+            self.segments[-1].add(confirmed, estimate)
+
+    def smooth(self, estimator: Estimator) -> Iterator[tuple[Body, Array]]:
+        """Smooths each segment on its own. Yields each estimate message, with the forward filter's innovations."""
+        states = list(estimator.states)
+        smoothed = (pair for segment in self.segments for pair in segment.smooth(estimator))
+        for seq, (fields, innovations) in enumerate(smoothed):
+            yield estimate_body(fields, states, seq), innovations
 
     def _rank(self, entry: LogEntry) -> tuple[float, int]:
         return entry.measurement.stamp, list(self._config.sensors).index(entry.sensor) if entry.sensor else 0
@@ -136,17 +120,15 @@ def _padded(numbers: Sequence[float | None], width: int) -> list[float]:
     return [math.nan if number is None else number for number in numbers] + [math.nan] * (width - len(numbers))
 
 
-def _bodies(track: Track, rows: Sequence[int], config: EstimatorConfig, first_seq: int) -> Iterator[Body]:
-    states, flags = list(track.states), {"active": track.active, "violated": track.violated}
+def _as_dicts(track: Track, rows: Sequence[int], config: EstimatorConfig) -> Iterator[Body]:
+    """Yields these rows of a track in the form that `Estimate.as_dict` returns, without the states' names."""
+    flags = {"active": track.active, "violated": track.violated}
     counts = {name: len(config.channels(name)) for name in config.sensors}
     by_channel = {"weights": track.weights, "residuals": track.residuals}
-    for seq, row in enumerate(rows, first_seq):
+    for row in rows:
         sensor = track.sensors[row]
         yield {
-            "v": VERSION,
-            "stamp": track.times.item(row),
-            "seq": seq,
-            "states": states,
+            "time": track.times.item(row),
             "mean": track.means[row].tolist(),
             "covariance": track.covariances[row].tolist(),
             "status": str(track.statuses[row]),

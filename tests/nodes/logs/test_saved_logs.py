@@ -12,7 +12,7 @@ import pytest
 from mmfilter_nodes.builtin.player import Player
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
-from mmfilter_nodes.evaluation.scoring import Truth
+from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.logs.sources import LogSource, open_logs
 
 CONFIG = """

@@ -11,7 +11,8 @@ import pytest
 
 from mmfilter import Estimator, EstimatorConfig, read_yaml
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.evaluation.scoring import Scorecard, Truth
+from mmfilter_nodes.evaluation.scoring import Scorecard
+from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.offline.run import run_logs
 
 

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from mmfilter import Array, Estimator, EstimatorConfig, MMFilterError
+from mmfilter_nodes.estimation.tracking import fuse
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
-from mmfilter_nodes.evaluation.scoring import Truth
+from mmfilter_nodes.evaluation.truth import Truth, wrap_angle
 from mmfilter_nodes.logs.readers import LogEntry
-from mmfilter_nodes.offline.segments import fuse
 
 CHUNK = 2048
 """Rows are gathered this many at a time, and then handled as arrays."""
@@ -46,12 +46,10 @@ class TruthErrors:
     def extend(self, times: Array, means: Array, covariances: Array) -> Array:
         """Gives the true states, with NaN for those unknown. An angle is taken on the turn nearest the estimate."""
         names = self._config.states
-        true = np.array(
-            [[known.get(name, math.nan) for name in names] for known in map(self._truth.at, times.tolist())]
-        )
+        true = np.array(self._truth.rows_at(times.tolist(), names))
         errors = np.where(np.isfinite(true), means - true, math.nan)
         angles = [names.index(name) for name in self._config.angles]
-        errors[:, angles] = (errors[:, angles] + math.pi) % math.tau - math.pi
+        errors[:, angles] = wrap_angle(errors[:, angles])
         rows = np.flatnonzero(np.isfinite(errors[:, self._indices]).all(axis=1))
         leading = errors[np.ix_(rows, self._indices)]
         squares = (leading**2).sum(axis=1)
@@ -86,9 +84,9 @@ class KalmanBaseline:
         logger = logging.getLogger("mmfilter")
         was_disabled, logger.disabled = logger.disabled, True  # its warnings would pass for the real filter's
         try:
-            estimates = fuse(self._estimator, entry)
+            estimates = fuse(self._estimator, entry.sensor, entry.measurement)
         except MMFilterError as error:
-            self.failure = str(entry.log.error(entry.location, str(error)))
+            self.failure = str(entry.error(error))
             return
         finally:
             logger.disabled = was_disabled

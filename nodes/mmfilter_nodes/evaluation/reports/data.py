@@ -14,7 +14,8 @@ from mmfilter_nodes.estimation.health import OUTLIER_DEVIATIONS, OUTLIER_WEIGHT
 from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, KalmanBaseline, TruthErrors
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
-from mmfilter_nodes.evaluation.scoring import Rmse, Truth, direct_channels, position_states
+from mmfilter_nodes.evaluation.scoring import Rmse
+from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_states
 
 
 class ReportData:

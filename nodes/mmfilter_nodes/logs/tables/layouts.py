@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 from mmfilter_nodes.bus.messages import Measurement
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.estimation.estimator_file import LONG_FORMAT_ADVICE
 from mmfilter_nodes.logs.tables.table import Table
 from mmfilter_nodes.logs.tables.text import decodings, normalise_name, printable
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
+LONG_FORMAT_ADVICE = "For a table with a row a reading, give the sensor `id_column: NAME` and `value_column: NAME`"
 _ID_NAMES = r"(.*[_. ])?id|anchor|beacon|landmark|channel"
 # Metres only: another unit would be misread.
 _VALUE_NAMES = r"value|(range|distance|dist)(_?(from|to)_?(tag|anchor|beacon))?(_m)?"

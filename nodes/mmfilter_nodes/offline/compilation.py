@@ -1,0 +1,16 @@
+"""Compiles an estimator in a way that Ctrl-C can interrupt."""
+
+import contextlib
+import signal
+import threading
+
+from mmfilter import Estimator
+
+
+def compile_interruptibly(estimator: Estimator) -> None:
+    """The compiler's callbacks swallow exceptions, KeyboardInterrupt among them, so signals kill outright."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, signal.SIG_DFL))
+        estimator.compile()

@@ -1,0 +1,48 @@
+"""Opens the output of a run, after checking that it would overwrite none of the inputs."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from mmfilter_nodes.bus.messages import Body
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.estimate_bag import estimate_bag
+from mmfilter_nodes.logs.estimate_table import EstimateTable
+from mmfilter_nodes.logs.outputs import atomic_text_file, same_file
+
+
+def refuse_to_overwrite(output: Path, option: str, inputs: Sequence[Path | None]) -> None:
+    for source in filter(None, inputs):
+        if output.is_file() and same_file(output, source):
+            raise FileError(f"{output}: is an input of this run; give {option} another name")
+        if source.is_dir() and same_file(output.parent, source):
+            raise FileError(f"{output}: is inside the bag {source}; give {option} another folder")
+
+
+def check_destinations(output: Path | None, report: Path | None, inputs: Sequence[Path | None]) -> None:
+    if output:
+        refuse_to_overwrite(output, "-o", inputs)
+        if output.suffix in (".bag", ".db3"):
+            raise FileError(f"{output}: a bag is written as MCAP; expected a name that ends in .mcap")
+    if report:
+        refuse_to_overwrite(report, "--report", inputs)
+        if output and same_file(output, report):
+            raise FileError(f"{report}: is given for both -o and --report; expected a name for each")
+
+
+@contextlib.contextmanager
+def open_output(output: Path | None, states: Sequence[str], *, discard: bool) -> Iterator[Callable[[Body], None]]:
+    """Yields a function that writes one estimate message to a bag or a CSV file.
+
+    Without an `output`, the estimates go to standard output, or nowhere if `discard` is set.
+    """
+    if output is None and not discard:
+        yield EstimateTable(sys.stdout).write
+    elif output and output.suffix == ".mcap":
+        with estimate_bag(output, states) as write:
+            yield write
+    else:
+        with atomic_text_file(output or Path(os.devnull)) as file:
+            yield EstimateTable(file).write

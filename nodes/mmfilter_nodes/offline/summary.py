@@ -1,0 +1,53 @@
+"""Counts and scores the estimates of a run, for its printed summary and its report."""
+
+from collections import Counter
+from pathlib import Path
+
+from mmfilter import Array, EstimatorConfig
+from mmfilter_nodes.bus.messages import Body
+from mmfilter_nodes.estimation.tracking import Tracker
+from mmfilter_nodes.evaluation.reports.data import ReportData
+from mmfilter_nodes.evaluation.scoring import Scorecard
+from mmfilter_nodes.evaluation.truth import Truth
+from mmfilter_nodes.logs.readers import LogEntry
+
+
+class RunSummary:
+    """Is given every log entry and estimate of a run. It scores them if there is a truth."""
+
+    def __init__(self, config: EstimatorConfig, truth: Truth | None, *, is_smoothed: bool, has_report: bool) -> None:
+        self._states, self._is_smoothed = config.states, is_smoothed
+        self._scorecard = Scorecard(truth, config) if truth else None
+        self.report_data = ReportData(config, truth, is_smoothed=is_smoothed) if has_report else None
+        self.statuses: Counter[str] = Counter()
+        self._solvers: Counter[str] = Counter()
+
+    def add_entry(self, entry: LogEntry) -> None:
+        """Scores a raw measurement, and gives it to the plain Kalman filter with which a report compares the run."""
+        if self._scorecard and entry.sensor is not None:
+            self._scorecard.add_measurement(entry.sensor, entry.measurement.stamp, entry.measurement.values)
+        if self.report_data and self.report_data.baseline:
+            self.report_data.baseline.step(entry)
+
+    def add_estimate(self, body: Body, innovations: Array | None) -> None:
+        """Counts and scores an estimate message. Only a report needs the innovations."""
+        self.statuses[body["status"]] += 1
+        self._solvers[body["solver"]] += 1
+        if self._scorecard:
+            self._scorecard.add_estimate(body["stamp"], dict(zip(self._states, body["mean"], strict=True)))
+        if self.report_data and innovations is not None:
+            self.report_data.add(body, innovations)
+
+    def finish(self, tracker: Tracker, output: Path | None) -> list[str]:
+        """Completes the report's data, and returns the summary's lines. Raises if the truth covers no estimate."""
+        kind = "smoothed estimates" if self._is_smoothed else "estimates"
+        lines = [f"{self.statuses.total()} {kind}" + (f" written to {output}" if output else "")]
+        for title, counts in (("status", self.statuses), ("solver", self._solvers), ("counters", tracker.counters())):
+            if counted := ", ".join(f"{name} {count}" for name, count in counts.items() if name and count):
+                lines.append(f"  {title}: {counted}")
+        lines += [line + " (by the forward filter)" * self._is_smoothed for line in tracker.health.summary()]
+        lines += self._scorecard.lines() if self._scorecard else []
+        if self.report_data:
+            raw_error = self._scorecard.raw if self._scorecard else None
+            self.report_data.finish(tracker.counters(), tracker.health.sensors(), raw_error)
+        return lines

@@ -1,0 +1,14 @@
+"""Formats text for tables, on a terminal and in CSV files."""
+
+from collections.abc import Sequence
+
+
+def align_columns(rows: Sequence[Sequence[str]], indent: str = "  ") -> list[str]:
+    """Returns a line for each row, with the cells padded so that the columns line up."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def escape_formula(text: str) -> str:
+    """Puts an apostrophe before text that a spreadsheet would otherwise run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
