@@ -4,12 +4,11 @@ from collections.abc import Mapping
 
 from mmfilter import NodeType, hookimpl
 from mmfilter_nodes.builtin.estimator import EstimatorNode
-from mmfilter_nodes.builtin.paper_simulators import AttitudeSimulator, PortfolioSimulator
 from mmfilter_nodes.builtin.player import Player
 from mmfilter_nodes.builtin.recorder import Recorder
 from mmfilter_nodes.builtin.ros2_bridge import Ros2Input, Ros2Output
 from mmfilter_nodes.builtin.scorer import Scorer
-from mmfilter_nodes.builtin.simulator import Simulator
+from mmfilter_nodes.builtin.simulators import AttitudeSimulator, PortfolioSimulator, Simulator
 
 
 @hookimpl

@@ -1,7 +1,5 @@
 """Runs jobs on a Dask cluster."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -11,8 +9,7 @@ from typing import Any
 from mmfilter import MMFilterError
 from mmfilter_nodes.batch.execution import execute
 from mmfilter_nodes.batch.jobs import Job, Outcome
-
-logger = logging.getLogger("mmfilter.nodes")
+from mmfilter_nodes.console import logger
 
 
 @contextlib.contextmanager

@@ -1,9 +1,6 @@
 """A batch from start to end: what is left to do, where it runs, and the summary."""
 
-from __future__ import annotations
-
 import contextlib
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,9 +10,8 @@ from mmfilter_nodes.batch.jobs import Job, Options, Outcome, plan
 from mmfilter_nodes.batch.local import run_locally
 from mmfilter_nodes.batch.runs import Run
 from mmfilter_nodes.batch.summary import Summary
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def run_batch(

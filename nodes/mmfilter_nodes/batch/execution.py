@@ -1,7 +1,5 @@
 """Carries out one job, in a local process or on a cluster's worker."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import io

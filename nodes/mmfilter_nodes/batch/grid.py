@@ -1,7 +1,5 @@
 """Turns `--set KEY=VALUE,...` into a checked estimator file for each combination."""
 
-from __future__ import annotations
-
 import io
 import itertools
 import json

@@ -1,7 +1,5 @@
 """A job is one run with one combination of settings. It has a folder, and a marker there once it is finished."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import re

@@ -3,8 +3,6 @@
 `concurrent.futures` will not do: one crashed process fails all of its pool's jobs, and a running job cannot be stopped.
 """
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import multiprocessing

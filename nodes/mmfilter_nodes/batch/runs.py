@@ -1,7 +1,5 @@
 """The runs of a batch: which logs are merged, and what they are scored against."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A batch's table, a row a job: short for the terminal, and in full as CSV."""
 
-from __future__ import annotations
-
 import csv
 import io
 from collections import Counter

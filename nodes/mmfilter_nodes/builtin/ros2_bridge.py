@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import importlib.util
-import logging
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +16,7 @@ from pydantic import AfterValidator, Field
 
 from mmfilter import ConfigError
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, MalformedMessage, Topic, input_topics
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.ros import names
 from mmfilter_nodes.ros.session import ADVICE, message_class, ros_session
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 SPIN_SECONDS = 0.05
 """How soon an idle bridge notices that it was told to stop."""
 OUTPUT_DEPTH = 100
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def _warn_without_ros(node_type: str) -> None:

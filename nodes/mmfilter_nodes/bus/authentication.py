@@ -3,10 +3,7 @@
 `zmq.auth` is not used: it reads its list once, and it must be stopped before the sockets that it guards.
 """
 
-from __future__ import annotations
-
 import contextlib
-import logging
 import threading
 from pathlib import Path
 
@@ -14,11 +11,10 @@ import zmq
 from zmq.utils import z85
 
 from mmfilter_nodes.bus.keys import PUBLIC_SUFFIX, Keys, read_public
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import BusError
 
 _MAX_WARNINGS = 100
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def require_authentication(socket: zmq.Socket[bytes], keys: Keys) -> None:

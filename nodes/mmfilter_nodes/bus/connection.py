@@ -1,17 +1,14 @@
 """Says what becomes of a client's connection, which ZeroMQ makes and remakes in silence."""
 
-from __future__ import annotations
-
 import contextlib
-import logging
 import struct
 import threading
 
 import zmq
 
-_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+from mmfilter_nodes.console import logger
 
-logger = logging.getLogger("mmfilter.nodes")
+_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
 
 class ConnectionMonitor:

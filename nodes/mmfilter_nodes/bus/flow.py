@@ -11,9 +11,6 @@ before it, and acknowledges it. That one exchange does three jobs:
 Data messages carry nothing extra, and clients outside the launch are never waited for.
 """
 
-from __future__ import annotations
-
-import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -23,7 +20,8 @@ import msgpack
 import zmq
 
 from mmfilter_nodes.bus.messages import MalformedMessage, decode
-from mmfilter_nodes.bus.sockets import Sockets
+from mmfilter_nodes.bus.sockets import SUBSCRIBED, Sockets
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import Stopped
 
 MARK_EVERY = 64
@@ -33,8 +31,6 @@ POLL_MS = 25
 LOG_WAIT_AFTER_SECONDS = 10.0
 BATCH_SECONDS = 0.002
 _MORE = int(zmq.SNDMORE)  # pyzmq's enumerations and `send_multipart` take longer than a filter's step
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 @dataclass(frozen=True)
@@ -129,7 +125,7 @@ class FlowControl:
         while unseen & wanted:
             if self._launch_state.stop.is_set():
                 raise Stopped
-            if self._outbox.poll(POLL_MS) and (event := self._outbox.recv()).startswith(b"\x01"):
+            if self._outbox.poll(POLL_MS) and (event := self._outbox.recv()).startswith(SUBSCRIBED):
                 unseen.discard(event[1:])
 
     def _await_consumers(self, count: int, give_up: Callable[[], bool] = lambda: False) -> None:

@@ -1,7 +1,5 @@
 """Counts the messages that never reached a node, from the gaps in their sender's `seq`."""
 
-from __future__ import annotations
-
 RESYNC_MESSAGES = 100
 """After `seq` goes back, as with two senders on a topic, gaps mean nothing until this many came in order."""
 MAX_GAP = 1 << 32

@@ -4,8 +4,6 @@ ZeroMQ drops the newest messages of a full queue, of whatever topic, and tells n
 moves its messages out of ZeroMQ's queue and chooses for itself.
 """
 
-from __future__ import annotations
-
 from collections import Counter, deque
 from collections.abc import Callable
 from typing import cast

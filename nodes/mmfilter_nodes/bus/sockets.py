@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import ipaddress
 import os
 import re
-import secrets
-import threading
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import zmq
 
-from mmfilter_nodes.bus.authentication import Authenticator, require_authentication
 from mmfilter_nodes.bus.connection import ConnectionMonitor
 from mmfilter_nodes.bus.keys import Keys
 from mmfilter_nodes.errors import BusError
@@ -26,9 +21,10 @@ QUEUE_LENGTH = 20_000
 MAX_FRAME_BYTES = 16 << 20
 """A peer that sends more is disconnected, before the frame takes up memory."""
 LINGER_MS = 500
-PROBE_SECONDS = 3.0
 KEEPALIVE_SECONDS = 2
 """A host that loses power closes no connection. TCP notices after four such periods of silence."""
+SUBSCRIBED = b"\x01"
+"""An XPUB socket reports a new subscription as this byte, followed by the topic."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +104,7 @@ class Sockets:
         self._context.term()
 
     def _make(self, kind: int, linger_ms: int) -> Socket:
-        socket = _socket(self._context, kind, linger_ms)
+        socket = make_socket(self._context, kind, linger_ms)
         if self._keys:
             socket.curve_serverkey = self._keys.bus
             socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
@@ -118,7 +114,7 @@ class Sockets:
         return socket
 
 
-def _socket(context: zmq.Context[Socket], kind: int, linger_ms: int) -> Socket:
+def make_socket(context: zmq.Context[Socket], kind: int, linger_ms: int) -> Socket:
     socket = context.socket(kind)
     socket.linger = linger_ms
     socket.sndhwm = socket.rcvhwm = QUEUE_LENGTH
@@ -126,58 +122,3 @@ def _socket(context: zmq.Context[Socket], kind: int, linger_ms: int) -> Socket:
     socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, 3
     socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = KEEPALIVE_SECONDS
     return socket
-
-
-@contextlib.contextmanager
-def serve(address: Address | None) -> Iterator[Address]:
-    """Runs a bus in a thread, on free loopback ports unless an address is given."""
-    keys = Keys.from_environment()
-    if keys and keys.bus != keys.public:
-        raise BusError("cannot start a bus here: MMFILTER_BUS_KEY names another host's key")
-    context = zmq.Context()
-    try:
-        if keys:
-            Authenticator(context, keys)
-        inlet, outlet, address = _bind(context, address, keys)
-        threading.Thread(target=_forward, args=(inlet, outlet), name="bus", daemon=True).start()
-        yield address
-    finally:
-        context.term()  # returns once the threads have closed their sockets
-
-
-def _bind(context: zmq.Context[Socket], wanted: Address | None, keys: Keys | None) -> tuple[Socket, Socket, Address]:
-    for _ in range(1 if wanted else 100):  # the neighbour of a free port may be taken
-        inlet, outlet = _socket(context, zmq.XSUB, 0), _socket(context, zmq.XPUB, LINGER_MS)
-        if keys:
-            require_authentication(inlet, keys)
-            require_authentication(outlet, keys)
-        try:
-            inlet.bind(str(wanted or "tcp://127.0.0.1:*"))
-            port = int(inlet.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-            address = wanted or Address("127.0.0.1", port)
-            outlet.bind(address.for_subscribers)
-        except zmq.ZMQError as error:
-            inlet.close()
-            outlet.close()
-            reason = zmq.strerror(error.errno or 0)
-        else:
-            return inlet, outlet, address
-    raise BusError(f"cannot start a bus on {wanted or 'a free port'} and the port after it: {reason}")
-
-
-def _forward(inlet: Socket, outlet: Socket) -> None:
-    with inlet, outlet, contextlib.suppress(zmq.ContextTerminated):
-        zmq.proxy(inlet, outlet)
-
-
-def is_reachable(address: Address) -> bool:
-    """Whether a bus that lets this host in runs at the address."""
-    topic = f"/_probe/{secrets.token_hex(8)}"
-    with contextlib.closing(Sockets(address)) as sockets:
-        publisher, subscriber = sockets.publisher(), sockets.subscriber([topic])
-        deadline = time.monotonic() + PROBE_SECONDS
-        while time.monotonic() < deadline:
-            publisher.send_multipart([topic.encode(), b"\x80"])  # an empty map
-            if subscriber.poll(20):
-                return True
-    return False

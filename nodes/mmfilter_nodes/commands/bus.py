@@ -5,7 +5,8 @@ import time
 
 def bus() -> None:
     """Run a bus alone, at MMFILTER_BUS or on free ports."""
-    from mmfilter_nodes.bus.sockets import Address, serve
+    from mmfilter_nodes.bus.proxy import serve
+    from mmfilter_nodes.bus.sockets import Address
 
     with serve(Address.from_environment()) as address:
         print(f"MMFILTER_BUS={address}", flush=True)

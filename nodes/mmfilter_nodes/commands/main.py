@@ -43,7 +43,7 @@ def _root(
     ] = False,
 ) -> None:
     """Outlier-robust, constrained state estimation. Try: mmfilter launch circular_road"""
-    from mmfilter_nodes.runtime.console import log_to_stderr
+    from mmfilter_nodes.console import log_to_stderr
 
     log_to_stderr()
 

@@ -1,7 +1,5 @@
 """`mmfilter plugins`: the installed types, described from their own declarations."""
 
-from __future__ import annotations
-
 import inspect
 import json
 import types

@@ -1,7 +1,5 @@
 """A checkpoint on disk: a msgpack marker, then a map of the version, the content and its checksum."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import os

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import os
 import threading
 import time
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mmfilter import MMFilterError
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.estimation import checkpoint_file
 from mmfilter_nodes.estimation.checkpoint_file import Checkpoint
 
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
 LAST_WRITE_SECONDS = 2.0
 """How long a node that is ending waits for the disk."""
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 class Checkpointer:

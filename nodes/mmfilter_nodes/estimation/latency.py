@@ -1,7 +1,5 @@
 """How long an estimator takes over a measurement, and how old the measurement is by then."""
 
-from __future__ import annotations
-
 import time
 
 SAME_CLOCK_SECONDS = 86_400.0

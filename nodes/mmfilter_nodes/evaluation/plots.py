@@ -1,9 +1,8 @@
 """Pictures of tracks against the truth."""
 
-from __future__ import annotations
-
+import contextlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +30,7 @@ def plot_tracks(
     raw: str,
 ) -> None:
     """The whole run, a close-up of the worst measurement, and the error in time."""
-    with matplotlib.rc_context({"text.parse_math": False}):  # labels are the user's text
-        figure = Figure(figsize=(11, 8), layout="constrained")
+    with _saved_figure(path, height=8) as figure:
         panels = figure.subplot_mosaic([["whole", "close"], ["error", "error"]], height_ratios=[3, 2])
         maps = panels["whole"], panels["close"]
         true_points = _points(truth, sorted(truth), axes)
@@ -63,8 +61,6 @@ def plot_tracks(
         panels["error"].set(xlabel="time (s)", ylabel="distance from the truth (m)", ylim=(0, None))
         panels["error"].grid(alpha=0.3)
         figure.legend(*maps[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
-        with atomic_write(path) as partial:
-            figure.savefig(partial, dpi=110)
 
 
 def plot_states(
@@ -77,8 +73,7 @@ def plot_states(
     raw: str,
 ) -> None:
     """Each state in time, and the steps at which each track breaks each constraint."""
-    with matplotlib.rc_context({"text.parse_math": False}):
-        figure = Figure(figsize=(11, 2 + 1.5 * len(states)), layout="constrained")
+    with _saved_figure(path, height=2 + 1.5 * len(states)) as figure:
         *panels, strip = figure.subplots(len(states) + 1, sharex=True)
         rows: list[str] = []
         for label, style in _styles(list(tracks), raw).items():
@@ -101,6 +96,13 @@ def plot_states(
         strip.set_yticks(range(len(rows)), rows)
         strip.set(xlabel="time", ylim=(max(len(rows), 1) - 0.5, -0.5), title="Steps that break a constraint")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+
+
+@contextlib.contextmanager
+def _saved_figure(path: Path, height: float) -> Iterator[Figure]:
+    """Yields a figure to draw on, and then saves it."""
+    with matplotlib.rc_context({"text.parse_math": False}):  # labels are the user's text, not TeX
+        yield (figure := Figure(figsize=(11, height), layout="constrained"))
         with atomic_write(path) as partial:
             figure.savefig(partial, dpi=110)
 

@@ -3,29 +3,18 @@
 In a thread of the launcher, a failed assertion inside ZeroMQ would take every node down with it.
 """
 
-from __future__ import annotations
-
 import contextlib
-import logging
-import os
-import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from typing import IO, cast
 
-from mmfilter_nodes.bus.sockets import Address, is_reachable, serve
+from mmfilter_nodes.bus.proxy import is_reachable, serve
+from mmfilter_nodes.bus.sockets import Address
+from mmfilter_nodes.console import log_to_stderr, logger
 from mmfilter_nodes.errors import BusError
-from mmfilter_nodes.runtime.console import log_to_stderr
-
-FIRST_DELAY_SECONDS = 0.1
-LONGEST_DELAY_SECONDS = 5.0
-# Not `-m`, which would let a file in the current folder shadow a library.
-_PROGRAM = (
-    "import sys; sys.path[:] = filter(None, sys.path); from mmfilter_nodes.launching.bus_process import main; main()"
-)
-
-logger = logging.getLogger("mmfilter.nodes")
+from mmfilter_nodes.launching.respawning import FIRST_DELAY_SECONDS, LONGEST_DELAY_SECONDS, next_delay
+from mmfilter_nodes.launching.subprocesses import describe_exit, start_module
 
 
 @contextlib.contextmanager
@@ -56,14 +45,7 @@ class _BusProcess:
         self._process.kill()
 
     def _start(self, address: Address | None) -> Address:
-        # Its own session keeps the terminal's Ctrl-C away, as the nodes need the bus to stop in order.
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, "bus"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, "MMFILTER_BUS": str(address or "")},
-            start_new_session=True,
-        )
+        self._process = start_module(__name__, "bus", {"MMFILTER_BUS": str(address or "")}, stderr=None)
         answer = cast("IO[bytes]", self._process.stdout).readline().decode(errors="replace").strip()
         if not answer.startswith("tcp://"):
             self._process.communicate()
@@ -76,8 +58,7 @@ class _BusProcess:
             with self._process:
                 code = self._process.wait()
             if not self._closing.is_set():
-                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-                logger.warning("the bus %s; starting it again", how)
+                logger.warning("the bus %s; starting it again", describe_exit(code))
                 self._restart()
         with self._process:  # waits for one that was started at the last moment
             pass
@@ -91,7 +72,7 @@ class _BusProcess:
                         self._start(self.address)
                     return
                 except (BusError, OSError) as error:
-                    delay = min(2 * delay, LONGEST_DELAY_SECONDS)
+                    delay = next_delay(delay)
                     logger.warning("%s; trying again in %g s", error, delay)
 
 

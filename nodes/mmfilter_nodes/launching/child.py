@@ -4,11 +4,8 @@ The launcher writes JSON lines to its standard input: first what to run, then or
 input means that the launcher is dead, however it died, and the node then ends too.
 """
 
-from __future__ import annotations
-
 import contextlib
 import json
-import logging
 import os
 import signal
 import sys
@@ -19,15 +16,13 @@ from typing import IO, Any
 from mmfilter import MMFilterError, NodeType, installed_plugins
 from mmfilter_nodes.bus.flow import FlowControl, LaunchState, Topology
 from mmfilter_nodes.bus.sockets import Address, Sockets
+from mmfilter_nodes.console import log_to_stderr, logger
 from mmfilter_nodes.errors import Stopped
 from mmfilter_nodes.launching.watchdog import GRACE_SECONDS
-from mmfilter_nodes.runtime.console import log_to_stderr
 from mmfilter_nodes.runtime.context import Context
 from mmfilter_nodes.runtime.diagnostics import Diagnostics
 
 READY_LINE = "\x00ready"
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def main() -> int:

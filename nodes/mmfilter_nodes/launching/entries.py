@@ -1,7 +1,5 @@
 """The keys of a launch file's entries."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

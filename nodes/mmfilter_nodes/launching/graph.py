@@ -1,7 +1,5 @@
 """Which node waits for which, and which waits in vain."""
 
-from __future__ import annotations
-
 import difflib
 import secrets
 from collections.abc import Sequence
@@ -33,9 +31,7 @@ def build_topologies(nodes: Sequence[PlannedNode]) -> dict[str, Topology]:
         visit(node, frozenset())
     launch = secrets.token_hex(4)
     return {
-        node.name: Topology(
-            launch, node.name, node.subscribes, node.publishes, consumers[node.name], renamed=node.renamed
-        )
+        node.name: Topology(launch, node.name, node.subscribes, node.publishes, consumers[node.name], node.renamed)
         for node in nodes
     }
 

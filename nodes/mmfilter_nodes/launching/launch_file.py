@@ -1,7 +1,5 @@
 """Reads a launch file into the nodes that it would start, refusing whatever would stop one from running."""
 
-from __future__ import annotations
-
 import contextlib
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence

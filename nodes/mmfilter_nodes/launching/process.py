@@ -1,11 +1,8 @@
 """One node's process, as the launcher sees it."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -17,13 +14,8 @@ from typing import IO, Any, cast
 from mmfilter_nodes.bus.flow import Topology
 from mmfilter_nodes.bus.sockets import Address
 from mmfilter_nodes.launching.launch_file import PlannedNode
-from mmfilter_nodes.launching.watchdog import Watchdog
-
-# Not `-m`, which would let a file in the current folder shadow a library.
-_PROGRAM = (
-    "import sys; sys.path[:] = filter(None, sys.path); "
-    "from mmfilter_nodes.launching.child import main; sys.exit(main())"
-)
+from mmfilter_nodes.launching.subprocesses import start_module
+from mmfilter_nodes.launching.watchdog import Watchdog, signal_group
 
 
 class NodeProcess:
@@ -42,15 +34,8 @@ class NodeProcess:
         self.topology = topology
         self.started_at = time.monotonic()
         self.is_ready = self.was_told_to_stop = False
-        # Its own session keeps the terminal's Ctrl-C away, so that the launcher can stop nodes in order.
-        self._process = subprocess.Popen(
-            [sys.executable, "-u", "-c", _PROGRAM, planned.name],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env={**os.environ, "MMFILTER_BUS": str(bus), "PYTHONIOENCODING": "utf-8:backslashreplace"},
-            start_new_session=True,
-        )
+        variables = {"MMFILTER_BUS": str(bus), "PYTHONIOENCODING": "utf-8:backslashreplace"}
+        self._process = start_module("mmfilter_nodes.launching.child", planned.name, variables, subprocess.STDOUT)
         self.pid = self._process.pid
         self._watchdog = watchdog
         watchdog.watch(self.pid)
@@ -78,8 +63,7 @@ class NodeProcess:
         if sys.platform == "win32":
             self._process.kill()
         else:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid, signal.SIGKILL)
+            signal_group(self.pid, signal.SIGKILL)
 
     def close(self) -> None:
         self._process.wait()

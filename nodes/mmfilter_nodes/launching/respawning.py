@@ -1,13 +1,16 @@
 """How long a failed node waits before it starts again."""
 
-from __future__ import annotations
-
 FIRST_DELAY_SECONDS = 0.1
 LONGEST_DELAY_SECONDS = 5.0
 HEALTHY_SECONDS = 10.0
 """A life this long earns the first delay again."""
 MAX_FAILED_STARTS = 5
 """A node that fails this often in a row before it is ready would hold up its publishers for ever."""
+
+
+def next_delay(delay: float) -> float:
+    """Returns twice the delay, kept between the first delay and the longest."""
+    return min(max(2 * delay, FIRST_DELAY_SECONDS), LONGEST_DELAY_SECONDS)
 
 
 class BackOff:
@@ -21,7 +24,7 @@ class BackOff:
         self._failed_starts = 0 if was_ready else self._failed_starts + 1
         if was_ready and lifetime >= HEALTHY_SECONDS:
             self._delay = 0.0
-        self._delay = min(max(2 * self._delay, FIRST_DELAY_SECONDS), LONGEST_DELAY_SECONDS)
+        self._delay = next_delay(self._delay)
         if self._failed_starts >= MAX_FAILED_STARTS:
             return None
         return self._delay if self._fixed_delay is None else self._fixed_delay

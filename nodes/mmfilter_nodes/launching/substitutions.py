@@ -1,7 +1,5 @@
 """`$(var x)`, `$(env X)` and `$(dirname)`. What they give is never expanded again."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Mapping

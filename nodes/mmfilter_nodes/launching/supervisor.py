@@ -6,8 +6,6 @@ consumers have handled all that it sent. After a signal or a failure, that order
 A node that is due to respawn has not gone: its publishers wait for it as for any slow consumer.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 import queue
@@ -24,6 +22,7 @@ from mmfilter_nodes.launching.graph import build_topologies
 from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.process import NodeProcess
 from mmfilter_nodes.launching.respawning import BackOff
+from mmfilter_nodes.launching.subprocesses import describe_exit
 from mmfilter_nodes.launching.watchdog import Watchdog
 
 STOP_SECONDS = 5.0
@@ -123,7 +122,7 @@ class _Supervisor:
         process = self._alive.pop(name)
         process.close()
         if code != 0 and not self._status:
-            how = f"exited with status {code}" if code > 0 else f"was killed by signal {-code}"
+            how = describe_exit(code)
             if name in self._back_offs and not self._ending:
                 delay = self._back_offs[name].after_failure(process.is_ready, time.monotonic() - process.started_at)
                 if delay is not None:

@@ -4,8 +4,6 @@ A node ends itself when its launcher dies, but not if it is stopped or stuck in 
 processes that it started would stay. This file runs as a script, so it imports the standard library alone.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal
@@ -48,7 +46,7 @@ class Watchdog:
                 self._process.stdin.write(b"%d\n" % number)
 
 
-def _signal_group(group: int, number: int) -> bool:
+def signal_group(group: int, number: int) -> bool:
     try:
         os.killpg(group, number)
     except (ProcessLookupError, PermissionError):
@@ -62,10 +60,10 @@ def _kill_leftovers() -> None:
         groups = groups | {number} if number > 0 else groups - {-number}
     deadline = time.monotonic() + GRACE_SECONDS
     # A group is dropped as soon as it is empty, as its number may then be given to a stranger.
-    while (groups := {group for group in groups if _signal_group(group, 0)}) and time.monotonic() < deadline:
+    while (groups := {group for group in groups if signal_group(group, 0)}) and time.monotonic() < deadline:
         time.sleep(0.02)
     for group in groups:
-        _signal_group(group, signal.SIGKILL)
+        signal_group(group, signal.SIGKILL)
 
 
 if __name__ == "__main__":

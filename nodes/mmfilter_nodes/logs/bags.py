@@ -5,11 +5,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib.util
-import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.readers import LogEntry
 from mmfilter_nodes.logs.recording import is_recording
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 _ROS1_START = b"#ROSBAG"
 _SUFFIXES = (".bag", ".mcap", ".db3")
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def is_bag(path: Path) -> bool:

@@ -1,7 +1,5 @@
 """Writes estimate messages as a ROS 2 bag in MCAP: Odometry, and the transform that viewers need to place it."""
 
-from __future__ import annotations
-
 import contextlib
 import tempfile
 from collections.abc import Callable, Iterator, Sequence

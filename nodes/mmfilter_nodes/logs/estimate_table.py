@@ -1,7 +1,5 @@
 """Writes estimate messages as CSV. `mmfilter run` and the recorder share this, so their files are equal."""
 
-from __future__ import annotations
-
 import csv
 import functools
 import io

@@ -1,7 +1,5 @@
 """Opening files for writing without destroying anything by accident."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import secrets

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from mmfilter_nodes.bus.messages import MalformedMessage, Measurement, input_topics
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.recording import Recording
 from mmfilter_nodes.logs.tables.disorder import Disorder, find_disorder
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
 _MAX_WARNINGS = 10
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 class LogReader(Protocol):

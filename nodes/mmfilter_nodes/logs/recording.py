@@ -1,9 +1,6 @@
 """Recordings of the bus: a msgpack header, then `[time, topic, map]` for each message."""
 
-from __future__ import annotations
-
 import io
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,13 +9,12 @@ from typing import IO, Any
 import msgpack
 
 from mmfilter_nodes.bus.messages import MAX_BYTES, Body
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 
 VERSION = 1
 _MAGIC = msgpack.packb("mmfilter recording")
 _END = object()
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def is_recording(file: io.BufferedReader) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import io
 import itertools
-import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from mmfilter import unknown_name
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.bags import BagReader, is_bag, open_bag
 from mmfilter_nodes.logs.merging import merge
@@ -24,8 +24,6 @@ from mmfilter_nodes.logs.tables.table import Table, open_log
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 class LogSource(NamedTuple):

@@ -1,8 +1,5 @@
 """`mmfilter diagnostics`: every node's latest report, as tables."""
 
-from __future__ import annotations
-
-import contextlib
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,18 +9,14 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body, MalformedMessage, decode
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body
 from mmfilter_nodes.bus.sockets import Socket
 from mmfilter_nodes.errors import BusError
-from mmfilter_nodes.monitoring.listening import (
-    REPORT_ROUND_SECONDS,
-    TIMEOUT_SECONDS,
-    arrivals,
-    bus_address,
-    sanitise,
-    subscribed,
-)
+from mmfilter_nodes.monitoring.listening import TIMEOUT_SECONDS, bus_address, messages, sanitise, subscribed
+from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
 
+REPORT_ROUND_SECONDS = 1.5 * PERIOD_SECONDS
+"""Every live node reports within this time."""
 SILENT_SECONDS = 3.0
 REFRESH_SECONDS = 0.5
 MAX_NODES = 200
@@ -60,9 +53,8 @@ class Dashboard:
         self.reports: dict[str, tuple[float, Body]] = {}
 
     def listen(self, socket: Socket, seconds: float) -> None:
-        for frames in arrivals(socket, seconds, DIAGNOSTICS_TOPIC):
-            with contextlib.suppress(MalformedMessage):  # not from a node, so there is no row to put it in
-                self.record(decode(frames), time.monotonic())
+        for report in messages(socket, seconds, DIAGNOSTICS_TOPIC):
+            self.record(report, time.monotonic())
 
     def record(self, report: Body, now: float) -> None:
         if isinstance(report.get("node"), str):

@@ -1,20 +1,15 @@
 """Listening to the bus from outside a launch, and showing what was heard as text and nothing more."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import time
 from collections.abc import Iterator
 
 from mmfilter import MMFilterError
-from mmfilter_nodes.bus.messages import validate_topic
+from mmfilter_nodes.bus.messages import Body, MalformedMessage, decode, validate_topic
 from mmfilter_nodes.bus.sockets import Address, Socket, Sockets
 from mmfilter_nodes.errors import BusError
-from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
 
-REPORT_ROUND_SECONDS = 1.5 * PERIOD_SECONDS
-"""Every live node reports within this time."""
 TIMEOUT_SECONDS = 5.0
 
 
@@ -46,6 +41,13 @@ def arrivals(socket: Socket, seconds: float, topic: str | None = None) -> Iterat
             frames = socket.recv_multipart()
             if topic is None or frames[0] == topic.encode():
                 yield frames
+
+
+def messages(socket: Socket, seconds: float, topic: str) -> Iterator[Body]:
+    """Yields each message that arrives on the topic within the time. A malformed one is from no node, so is skipped."""
+    for frames in arrivals(socket, seconds, topic):
+        with contextlib.suppress(MalformedMessage):
+            yield decode(frames)
 
 
 def sanitise(value: object, limit: int = 200) -> str:

@@ -1,7 +1,5 @@
 """`mmfilter topic pub`."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import reprlib
@@ -13,7 +11,7 @@ import msgpack
 
 from mmfilter import MMFilterError
 from mmfilter_nodes.bus.messages import decode
-from mmfilter_nodes.bus.sockets import Socket, Sockets
+from mmfilter_nodes.bus.sockets import SUBSCRIBED, Socket, Sockets
 from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.monitoring.listening import arrivals, bus_address, checked_topic
 
@@ -58,7 +56,7 @@ def _payload(line: str, number: int) -> bytes:
 def _await_subscribers(outbox: Socket, topic: str, receipt: str, timeout: float) -> None:
     has_bus = has_subscriber = False
     for event, *_ in arrivals(outbox, timeout):
-        if event.startswith(b"\x01"):
+        if event.startswith(SUBSCRIBED):
             has_bus |= event[1:] == receipt.encode()
             has_subscriber |= topic.encode().startswith(event[1:])
             if has_bus and has_subscriber:

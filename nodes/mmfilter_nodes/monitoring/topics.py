@@ -1,11 +1,8 @@
 """`mmfilter topic list`, `echo` and `hz`."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import json
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,6 +10,7 @@ from typing import Any
 
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, MalformedMessage, decode
 from mmfilter_nodes.bus.sockets import Socket
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.monitoring.listening import (
     TIMEOUT_SECONDS,
@@ -25,8 +23,6 @@ from mmfilter_nodes.monitoring.listening import (
 from mmfilter_nodes.text import align_columns
 
 _ROLES = ("publishes", "subscribes")
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def list_topics(seconds: float) -> None:
@@ -69,10 +65,8 @@ def show_rate(topic: str, count: int | None) -> None:
                 print(f"{len(gaps) / sum(gaps):.2f} Hz, {len(gaps)} messages, {spread}", flush=True)
                 count = count and count - 1
             else:
-                print(
-                    "no message yet" if last is None else f"last message {time.monotonic() - last:.1f} s ago",
-                    flush=True,
-                )
+                status = "no message yet" if last is None else f"last message {time.monotonic() - last:.1f} s ago"
+                print(status, flush=True)
 
 
 def _declarations(frames: list[bytes]) -> Iterator[tuple[str, str, str]]:

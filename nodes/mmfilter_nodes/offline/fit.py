@@ -1,8 +1,5 @@
 """`mmfilter fit`: logs in, an estimator file with learnt noise settings out."""
 
-from __future__ import annotations
-
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +7,7 @@ import numpy as np
 
 import mmfilter
 from mmfilter import Array, ConfigError, Estimator, EstimatorConfig, MeasurementError, MMFilterError
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.estimation.tracking import fuse
@@ -21,8 +19,6 @@ from mmfilter_nodes.offline.destinations import refuse_to_overwrite
 from mmfilter_nodes.offline.segments import Segment, Segmenter
 from mmfilter_nodes.offline.tuned_file import apply_fit, as_yaml, copy_without_aliases
 from mmfilter_nodes.text import align_columns
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 def fit_logs(

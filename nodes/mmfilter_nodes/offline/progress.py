@@ -1,18 +1,16 @@
 """Shows how much of the logs a long run has read."""
 
 import contextlib
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.logs.sources import LogSet
 
 QUIET_SECONDS = 2.0
 """A run shorter than this shows no progress."""
 PROGRESS_LINE_SECONDS = 10.0
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 @contextlib.contextmanager

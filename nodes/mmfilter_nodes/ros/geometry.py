@@ -3,8 +3,6 @@
 SciPy's `Rotation` would take longer over one message than the estimator does.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

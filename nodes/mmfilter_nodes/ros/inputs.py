@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,6 +12,7 @@ from pydantic import Field, field_validator
 
 from mmfilter import ConfigError, Name, Parameters, Vector, unknown_name
 from mmfilter_nodes.bus.messages import Measurement
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
 from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import RANGE, ros_topic
@@ -26,8 +26,6 @@ _SKIP_REASONS = {
     "no_reading": "it has no fix, is out of range, or marks the fields as absent",
     "unknown_frame": "its frame_id names none of the sensor's channels",
 }
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 class Mounting(Parameters):

@@ -1,7 +1,5 @@
 """An estimate as nav_msgs/Odometry and as a transform, for the bridge and for bags."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

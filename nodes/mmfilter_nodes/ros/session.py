@@ -1,7 +1,5 @@
 """The user's own ROS 2. This is the only module that imports it."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib

@@ -1,9 +1,6 @@
 """What a running node is given."""
 
-from __future__ import annotations
-
 import gc
-import logging
 import math
 import threading
 import time
@@ -19,6 +16,7 @@ from mmfilter_nodes.bus.flow import POLL_MS, FlowControl, LaunchState, Topology
 from mmfilter_nodes.bus.gaps import GapCounter
 from mmfilter_nodes.bus.inbox import Inbox
 from mmfilter_nodes.bus.messages import MAX_BYTES, MalformedMessage, decode
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError, Stopped
 from mmfilter_nodes.runtime.diagnostics import Diagnostics
 
@@ -42,7 +40,7 @@ class Context:
         on_ready: Callable[[], None],
     ) -> None:
         self.name = topology.name
-        self.log = logging.getLogger("mmfilter.nodes")
+        self.log = logger
         self._flow = flow
         self._stop = launch_state.stop
         self._diagnostics = diagnostics

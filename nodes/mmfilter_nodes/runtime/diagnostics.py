@@ -1,8 +1,5 @@
 """A node's health and counters, on the bus and in its log."""
 
-from __future__ import annotations
-
-import logging
 import math
 import os
 import threading
@@ -15,6 +12,7 @@ import msgpack
 
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, VERSION
 from mmfilter_nodes.bus.sockets import Socket
+from mmfilter_nodes.console import logger
 
 PERIOD_SECONDS = 1.0
 FOLLOW_UP_SECONDS = 0.2
@@ -23,8 +21,6 @@ RATE_REPORTS = 3
 """Rates are taken over this many reports, so that a sensor at 1 Hz does not read as 0 and 2 by turns."""
 QUIET_SECONDS = 5.0
 """After a problem is logged, others of its kind are only counted for this long."""
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 class Diagnostics:

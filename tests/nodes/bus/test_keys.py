@@ -13,7 +13,8 @@ import zmq
 import zmq.auth
 
 from mmfilter_nodes.bus import keys
-from mmfilter_nodes.bus.sockets import Address, Sockets, is_reachable, serve
+from mmfilter_nodes.bus.proxy import is_reachable, serve
+from mmfilter_nodes.bus.sockets import Address, Sockets
 from mmfilter_nodes.errors import BusError
 
 VARIABLES = ("MMFILTER_KEY", "MMFILTER_BUS_KEY", "MMFILTER_CLIENTS", "MMFILTER_INSECURE")
@@ -89,7 +90,7 @@ def test_the_list_of_clients_is_read_at_each_connection(become, caplog, monkeypa
         become(as_client("stranger"))
         assert is_reachable(address)
         become(as_client("laptop"))
-        monkeypatch.setattr("mmfilter_nodes.bus.sockets.PROBE_SECONDS", 0.1)
+        monkeypatch.setattr("mmfilter_nodes.bus.proxy.PROBE_SECONDS", 0.1)
         for _ in range(300):
             assert not is_reachable(address)
             if "is not in MMFILTER_CLIENTS" in caplog.text:

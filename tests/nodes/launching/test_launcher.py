@@ -63,7 +63,7 @@ def test_a_failure_ends_even_a_node_that_will_not_stop_and_its_child(start, laun
 
 
 def test_a_port_held_by_something_else_is_refused(monkeypatch):
-    monkeypatch.setattr("mmfilter_nodes.bus.sockets.PROBE_SECONDS", 0.1)
+    monkeypatch.setattr("mmfilter_nodes.bus.proxy.PROBE_SECONDS", 0.1)
     with socket.socket() as first:
         first.bind(("127.0.0.1", 0))
         first.listen()

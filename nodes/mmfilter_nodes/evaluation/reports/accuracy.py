@@ -1,7 +1,5 @@
 """Errors against the truth: the run's own, and those of a plain Kalman filter on the same log."""
 
-from __future__ import annotations
-
 import logging
 import math
 

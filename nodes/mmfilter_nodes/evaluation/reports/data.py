@@ -1,7 +1,5 @@
 """What a report shows, gathered from a run's estimates in bounded memory."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """A report's pictures. Each function gives one as PNG, whose size does not grow with the log."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import math

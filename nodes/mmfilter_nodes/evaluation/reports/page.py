@@ -1,7 +1,5 @@
 """The report as HTML. All text goes through `escape` in the four small functions at the end."""
 
-from __future__ import annotations
-
 import base64
 import math
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Whether to trust a run, in plain words. docs/reports.md lists the limits used here."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

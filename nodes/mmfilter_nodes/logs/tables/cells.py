@@ -1,7 +1,5 @@
 """What a cell's text says: a number, nothing, or the stump of a number."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Finds a table's header among titles and comments, and with it the delimiter."""
 
-from __future__ import annotations
-
 import csv
 import re
 import statistics

@@ -1,7 +1,5 @@
 """Sorts a table's rows by time on disk, so that memory stays flat."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import json

@@ -6,13 +6,13 @@ import contextlib
 import csv
 import io
 import itertools
-import logging
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mmfilter import unknown_name
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.tables.cells import BadCell, NumberParser, is_cut
 from mmfilter_nodes.logs.tables.headers import SEARCHED_LINES, find_header
@@ -21,8 +21,6 @@ from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS, TIME_NAMES, Tim
 
 _MAX_LINE = 1 << 20
 _PREVIEW_ROWS = 200
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
 @contextlib.contextmanager

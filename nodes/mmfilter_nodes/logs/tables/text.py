@@ -1,7 +1,5 @@
 """From a table's bytes to its lines, and the spellings under which a name may stand in them."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import io

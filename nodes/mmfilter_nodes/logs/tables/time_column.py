@@ -1,7 +1,5 @@
 """A table's time column: its names, and its stamps as seconds."""
 
-from __future__ import annotations
-
 import math
 import re
 import statistics

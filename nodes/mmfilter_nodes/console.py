@@ -3,6 +3,8 @@
 import logging
 import sys
 
+logger = logging.getLogger("mmfilter.nodes")
+
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
