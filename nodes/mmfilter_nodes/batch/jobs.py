@@ -90,8 +90,8 @@ class Job:
             path.unlink(missing_ok=True)
 
     def mark_finished(self, scores: Scores) -> None:
-        signatures = _file_signatures(self.estimates_file)
-        marker = _Marker(version=1, fingerprint=self.fingerprint, estimates_file=signatures, scores=scores)
+        stats = _file_stats(self.estimates_file)
+        marker = _Marker(version=1, fingerprint=self.fingerprint, estimates_file=stats, scores=scores)
         write_text(self.marker_file, marker.model_dump_json(indent=2) + "\n")
 
     def finished_scores(self) -> Scores | None:
@@ -100,9 +100,7 @@ class Job:
             marker = _Marker.model_validate_json(self.marker_file.read_bytes())
         except (OSError, ValidationError):
             return None
-        unchanged = marker.fingerprint == self.fingerprint and marker.estimates_file == _file_signatures(
-            self.estimates_file
-        )
+        unchanged = marker.fingerprint == self.fingerprint and marker.estimates_file == _file_stats(self.estimates_file)
         return marker.scores if unchanged else None
 
 
@@ -112,7 +110,7 @@ def plan(runs: Sequence[Run], variants: Sequence[Variant], options: Options, out
     release = version("mmfilter")
     for run in runs:
         stem = re.sub(r"[^\w-]+", "_", run.sources[0].path.stem)[:40]
-        inputs = [_file_signatures(path) for path in run.inputs]
+        inputs = [_file_stats(path) for path in run.inputs]
         for variant in variants:
             settings = sorted((key, value_text(value)) for key, value in variant.settings.items())
             name = f"{stem}-{_digest(run.log_arguments, run.truth, settings)[:12]}"
@@ -121,7 +119,7 @@ def plan(runs: Sequence[Run], variants: Sequence[Variant], options: Options, out
     return list(jobs.values())
 
 
-def _file_signatures(path: Path) -> list[tuple[str, int, int]]:
+def _file_stats(path: Path) -> list[tuple[str, int, int]]:
     """Name, size and time of change of a file, or of each one in a bag's folder."""
     try:
         files = sorted(path.iterdir()) if path.is_dir() else [path]

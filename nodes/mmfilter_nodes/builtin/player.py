@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -96,11 +96,10 @@ class Player(Node):
             if warn:
                 logs.warn_of_missing_inputs()
             topics = input_topics(logs.config)
-            yield [topics[name] for name in logs.inputs], _as_messages(logs)
+            yield [topics[name] for name in logs.inputs], _as_messages(logs, topics)
 
 
-def _as_messages(logs: LogSet) -> _Messages:
-    topics = input_topics(logs.config)
+def _as_messages(logs: LogSet, topics: Mapping[str | None, str]) -> _Messages:
     counts: Counter[str | None] = Counter()
     for sensor, measurement, _, _ in logs:
         yield measurement.stamp, topics[sensor], measurement.to_body(counts[sensor])

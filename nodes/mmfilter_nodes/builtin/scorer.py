@@ -82,11 +82,7 @@ class Scorer(Node):
         self._present(config, truth, tracks, scores)
 
     def _present(
-        self,
-        config: mmfilter.EstimatorConfig,
-        truth: Series,
-        tracks: Mapping[str, Series],
-        scores: Mapping[str, Rmse],
+        self, config: mmfilter.EstimatorConfig, truth: Series, tracks: Mapping[str, Series], scores: Mapping[str, Rmse]
     ) -> None:
         from mmfilter_nodes.evaluation.violations import breaches
 

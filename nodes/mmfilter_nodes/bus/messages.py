@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import msgpack
 from pydantic import AfterValidator
 
-from mmfilter import MMFilterError
+from mmfilter import ConfigError, MMFilterError
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
@@ -42,6 +42,14 @@ def validate_topic(topic: str) -> str:
     if not re.fullmatch(r"/[^_].*", topic) or not topic.isprintable():
         raise ValueError(f"expected a topic such as /sensors/gps (/_ is reserved), got {topic!r}")
     return topic
+
+
+def checked_topic(topic: str, *key: str | int) -> str:
+    """Does the same as `validate_topic` outside a pydantic model, where the error must name the setting's key."""
+    try:
+        return validate_topic(topic)
+    except ValueError as error:
+        raise ConfigError(str(error), key) from None
 
 
 Topic = Annotated[str, AfterValidator(validate_topic)]

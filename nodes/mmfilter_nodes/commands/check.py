@@ -30,7 +30,7 @@ def check(
         print(f"{path}: a valid launch file")
         for node in nodes:
             topics = " -> ".join(", ".join(side) or "none" for side in (node.subscribes, node.publishes))
-            print(f"  {node.name} ({node.type}): {topics}")
+            print(f"  {node.name} ({node.entry.type}): {topics}")
         for warning in graph.unpublished(nodes):
             print(f"warning: {warning}", file=sys.stderr)
     else:

@@ -13,25 +13,15 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from mmfilter import (
-    ConfigError,
-    Constraint,
-    Model,
-    NodeType,
-    Noise,
-    Plugin,
-    Sensor,
-    Surrogate,
-    installed_plugins,
-    unknown_name,
-)
+import mmfilter
+from mmfilter import ConfigError, Constraint, Model, NodeType, Noise, Plugin, Sensor, Surrogate, unknown_name
 
 _KINDS: Sequence[Any] = (Model, Sensor, Noise, Surrogate, Constraint, NodeType)
 _TYPE_NAMES: Mapping[Any, str] = {float: "number", int: "integer", str: "text", bool: "true | false", Path: "path"}
 
 
 def show_plugins(only: str | None) -> None:
-    registry = installed_plugins()
+    registry = mmfilter.installed_plugins()
     entries = [(base, name, plugin) for base in _KINDS for name, plugin in registry.types(base).items()]
     chosen = [entry for entry in entries if only in (None, entry[0].kind, entry[1])]
     if not chosen:

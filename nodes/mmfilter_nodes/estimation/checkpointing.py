@@ -1,21 +1,16 @@
 """Resumes an estimator from its checkpoint, and keeps the checkpoint fresh without ever waiting for the disk."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import threading
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from mmfilter import MMFilterError
+from mmfilter import Estimator, MMFilterError
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.estimation import checkpoint_file
 from mmfilter_nodes.estimation.checkpoint_file import Checkpoint
-
-if TYPE_CHECKING:
-    from mmfilter import Estimator
 
 LAST_WRITE_SECONDS = 2.0
 """How long a node that is ending waits for the disk."""

@@ -34,10 +34,7 @@ def load_config(path: Path, solver: str | None = None) -> mmfilter.EstimatorConf
 
 def _check_topic(config: mmfilter.EstimatorConfig, name: str) -> None:
     topics = messages.input_topics(config)
-    try:
-        topic = messages.validate_topic(topics[name])
-    except ValueError as error:
-        raise ConfigError(str(error), ["topic"]) from None
+    topic = messages.checked_topic(topics[name], "topic")
     if topic in _RESERVED:
         raise ConfigError(f"{topic} carries other messages; expected a topic of the sensor's own", ["topic"])
     for other in config.sensors:

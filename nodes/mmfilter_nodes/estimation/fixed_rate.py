@@ -1,14 +1,9 @@
 """One estimate for each tick of a timer, whether measurements came or not."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
+from mmfilter import Estimator
 from mmfilter_nodes.bus.messages import Body, estimate_body
-
-if TYPE_CHECKING:
-    from mmfilter import Estimator
 
 _MEASUREMENT_KEYS = ("sensor", "weights", "residuals")
 

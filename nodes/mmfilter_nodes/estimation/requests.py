@@ -1,15 +1,10 @@
 """The requests that an estimator node takes, and its replies."""
 
-from __future__ import annotations
-
 import reprlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from mmfilter import MMFilterError, unknown_name
+from mmfilter import Estimator, MMFilterError, unknown_name
 from mmfilter_nodes.bus.messages import VERSION, Body, MalformedMessage, check_version
-
-if TYPE_CHECKING:
-    from mmfilter import Estimator
 
 _REQUESTS = ("reset", "set_state")
 

@@ -22,16 +22,12 @@ _ACTIONS = ("arg", "node", "include", "group")
 @dataclass(frozen=True)
 class PlannedNode:
     name: str
-    type: str
-    params: dict[str, Any]
+    entry: NodeEntry
     node: Node
     subscribes: Sequence[str]
     publishes: Sequence[str]
     renamed: dict[str, str]
     """The node's own name for each topic that has another on the bus."""
-    respawn: bool
-    respawn_delay: float | None
-    required: bool
 
 
 def parse_arguments(texts: Sequence[str]) -> dict[str, str]:
@@ -173,15 +169,11 @@ class _Reader:
         own_names = self._naming.own_names([*subscribes, *publishes])
         self.nodes[name] = PlannedNode(
             name=name,
-            type=entry.type,
-            params=entry.params,
+            entry=entry,
             node=node,
             subscribes=[self._naming.on_bus(topic) for topic in subscribes],
             publishes=[self._naming.on_bus(topic) for topic in publishes],
             renamed={on_bus: own for on_bus, own in own_names.items() if on_bus != own},
-            respawn=entry.respawn,
-            respawn_delay=entry.respawn_delay,
-            required=entry.required,
         )
 
 

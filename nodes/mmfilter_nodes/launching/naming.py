@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pydantic import Field
 
 from mmfilter import ConfigError, Name, Parameters, unknown_name
-from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, validate_topic
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, checked_topic
 
 SHARED_TOPICS = (DIAGNOSTICS_TOPIC, REQUEST_TOPIC, REPLY_TOPIC)
 """Their messages name the node, so one topic serves every namespace."""
@@ -73,7 +73,4 @@ def _resolve(namespace: str, name: str) -> str:
 def _check_remappable(topic: str, index: int, key: str) -> str:
     if topic in SHARED_TOPICS:
         raise ConfigError(f"{topic} is shared by all nodes, and takes no part in remapping", ["remap", index, key])
-    try:
-        return validate_topic(topic)
-    except ValueError as error:
-        raise ConfigError(str(error), ["remap", index, key]) from None
+    return checked_topic(topic, "remap", index, key)

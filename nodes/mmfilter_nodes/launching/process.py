@@ -43,7 +43,8 @@ class NodeProcess:
         self._relay = threading.Thread(target=self._relay_lines, args=(on_line,), daemon=True)
         self._relay.start()
         threading.Thread(target=self._await_exit, args=(on_exit,), daemon=True).start()
-        self.send(type=planned.type, params=planned.params, topology=dataclasses.asdict(topology), respawns=respawns)
+        entry = planned.entry
+        self.send(type=entry.type, params=entry.params, topology=dataclasses.asdict(topology), respawns=respawns)
 
     def send(self, **message: Any) -> None:
         with contextlib.suppress(OSError):  # it has exited, and that is reported on its own

@@ -45,7 +45,7 @@ class _Supervisor:
         self._watchdog = watchdog
         self._starts: Counter[str] = Counter()
         self._topologies = build_topologies(nodes)
-        self._back_offs = {node.name: BackOff(node.respawn_delay) for node in nodes if node.respawn}
+        self._back_offs = {node.name: BackOff(node.entry.respawn_delay) for node in nodes if node.entry.respawn}
         self._respawn_at: dict[str, float] = {}
         self._exited: list[str] = []
         self._sources = {node.name for node in nodes if not node.subscribes}
@@ -131,7 +131,7 @@ class _Supervisor:
                     return
                 how += ", and keeps failing before it is ready"
             self._abort(1, f"failed: {name} {how}")
-        if self._nodes[name].required and not self._ending:
+        if self._nodes[name].entry.required and not self._ending:
             self._print_line(_LABEL, f"{name} is required and has finished, so the launch ends")
             self._ending = True
         self._announce_exit(name)

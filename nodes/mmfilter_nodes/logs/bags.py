@@ -79,9 +79,8 @@ class BagReader:
         if not self._inputs_by_topic:
             held = ", ".join(sorted({f"{each.topic} ({each.msgtype})" for each in reader.connections})) or "nothing"
             wanted = " or ".join(topic for ros_input in inputs for topic in ros_input.topics)
-            expected = (
-                f"the topic {wanted}" if wanted else "a sensor with a key such as `ros: {topic: /imu, type: Imu}`"
-            )
+            example = "a sensor with a key such as `ros: {topic: /imu, type: Imu}`"
+            expected = f"the topic {wanted}" if wanted else example
             raise FileError(f"{path}: feeds no sensor. Expected {expected}; it holds {held}")
         self._present = [ros_input for ros_input in inputs if self._inputs_by_topic.keys() & ros_input.topics]
         self.inputs: list[str | None] = [ros_input.sensor for ros_input in self._present]

@@ -84,21 +84,21 @@ def open_logs(sources: Sequence[LogSource], config: EstimatorConfig, time_column
         logs: list[LogReader] = []
         tables: dict[Table, list[Layout]] = {}
         for path, sensor in sources:
+            candidates = [sensor] if sensor else unassigned
             if is_bag(path):
-                logs.append(stack.enter_context(open_bag(path, [sensor] if sensor else unassigned, config)))
+                logs.append(stack.enter_context(open_bag(path, candidates, config)))
                 continue
             files.append(file := stack.enter_context(open_log(path)))
             if is_recording(file):
-                logs.append(RecordingReader(Recording(path, file), [sensor] if sensor else unassigned, config))
+                logs.append(RecordingReader(Recording(path, file), candidates, config))
                 continue
             table = Table(path, file)
-            tables[table] = (
-                [require_layout(table, config, sensor)] if sensor else _find_layouts(table, config, unassigned)
-            )
+            layouts = [require_layout(table, config, sensor)] if sensor else _find_layouts(table, config, unassigned)
+            tables[table] = layouts
             # Among several logs, only some may have the unusual name for time.
-            usual = len(sources) > 1 and time_column and table.find(time_column) is None
-            named = None if usual and table.time_column(None) is not None else time_column
-            logs.append(TableReader(table, tables[table], config, named))
+            lacks_name = len(sources) > 1 and time_column and table.find(time_column) is None
+            named = None if lacks_name and table.time_column(None) is not None else time_column
+            logs.append(TableReader(table, layouts, config, named))
         log_set = LogSet(files, logs, config)
         for (table, layouts), sensor in itertools.product(tables.items(), unassigned):
             if sensor not in log_set.inputs and _has_unused_columns_of(sensor, table, layouts, config):

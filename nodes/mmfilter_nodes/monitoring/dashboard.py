@@ -12,7 +12,7 @@ from rich.text import Text
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body
 from mmfilter_nodes.bus.sockets import Socket
 from mmfilter_nodes.errors import BusError
-from mmfilter_nodes.monitoring.listening import TIMEOUT_SECONDS, bus_address, messages, sanitise, subscribed
+from mmfilter_nodes.monitoring.listening import WAIT_SECONDS, bus_address, messages, sanitise, subscribed
 from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
 
 REPORT_ROUND_SECONDS = 1.5 * PERIOD_SECONDS
@@ -31,11 +31,11 @@ def show(once: bool) -> None:
     dashboard, console = Dashboard(), Console()
     with subscribed(DIAGNOSTICS_TOPIC) as socket:
         if once or not console.is_terminal:
-            deadline = time.monotonic() + TIMEOUT_SECONDS
+            deadline = time.monotonic() + WAIT_SECONDS
             while not dashboard.reports and time.monotonic() < deadline:
                 dashboard.listen(socket, 0.1)
             if not dashboard.reports:
-                raise BusError(f"no node reported on {bus_address()} in {TIMEOUT_SECONDS:g} s; is a launch running?")
+                raise BusError(f"no node reported on {bus_address()} in {WAIT_SECONDS:g} s; is a launch running?")
             dashboard.listen(socket, REPORT_ROUND_SECONDS)
             console.print(dashboard.render(time.monotonic()))
             return

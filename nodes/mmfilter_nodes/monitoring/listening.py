@@ -5,12 +5,11 @@ import math
 import time
 from collections.abc import Iterator
 
-from mmfilter import MMFilterError
-from mmfilter_nodes.bus.messages import Body, MalformedMessage, decode, validate_topic
+from mmfilter_nodes.bus.messages import Body, MalformedMessage, decode
 from mmfilter_nodes.bus.sockets import Address, Socket, Sockets
 from mmfilter_nodes.errors import BusError
 
-TIMEOUT_SECONDS = 5.0
+WAIT_SECONDS = 5.0
 
 
 def bus_address() -> Address:
@@ -18,13 +17,6 @@ def bus_address() -> Address:
     if address is None:
         raise BusError("MMFILTER_BUS is not set; set it to the address that the launch printed")
     return address
-
-
-def checked_topic(topic: str) -> str:
-    try:
-        return validate_topic(topic)
-    except ValueError as error:
-        raise MMFilterError(str(error)) from None
 
 
 @contextlib.contextmanager

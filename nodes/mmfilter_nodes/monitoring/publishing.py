@@ -10,10 +10,10 @@ from collections.abc import Iterable
 import msgpack
 
 from mmfilter import MMFilterError
-from mmfilter_nodes.bus.messages import decode
+from mmfilter_nodes.bus.messages import checked_topic, decode
 from mmfilter_nodes.bus.sockets import SUBSCRIBED, Socket, Sockets
 from mmfilter_nodes.errors import BusError
-from mmfilter_nodes.monitoring.listening import arrivals, bus_address, checked_topic
+from mmfilter_nodes.monitoring.listening import arrivals, bus_address
 
 _EXAMPLE = '{"v": 1, "stamp": 0, "values": [1, 2]}'
 

@@ -8,18 +8,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, MalformedMessage, decode
+from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, MalformedMessage, checked_topic, decode
 from mmfilter_nodes.bus.sockets import Socket
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import BusError
-from mmfilter_nodes.monitoring.listening import (
-    TIMEOUT_SECONDS,
-    arrivals,
-    bus_address,
-    checked_topic,
-    sanitise,
-    subscribed,
-)
+from mmfilter_nodes.monitoring.listening import WAIT_SECONDS, arrivals, bus_address, sanitise, subscribed
 from mmfilter_nodes.text import align_columns
 
 _ROLES = ("publishes", "subscribes")
@@ -80,7 +73,7 @@ def _declarations(frames: list[bytes]) -> Iterator[tuple[str, str, str]]:
 def _json_lines(socket: Socket, topic: str) -> Iterator[str]:
     is_first_wait = True
     while True:
-        for frames in arrivals(socket, TIMEOUT_SECONDS, topic):
+        for frames in arrivals(socket, WAIT_SECONDS, topic):
             is_first_wait = False
             try:
                 yield json.dumps(_as_json(decode(frames)))  # all ASCII, with control characters escaped

@@ -57,9 +57,8 @@ def _styled(value: Any, depth: int = 0) -> Any:
     styled: Any
     if isinstance(value, Mapping):
         styled = CommentedMap((key, _styled(item, depth + 1)) for key, item in value.items())
-        is_inline = (
-            depth and len(str(value)) < _INLINE_WIDTH and not any(isinstance(x, Mapping) for x in value.values())
-        )
+        is_flat = not any(isinstance(item, Mapping) for item in value.values())
+        is_inline = depth and is_flat and len(str(value)) < _INLINE_WIDTH
     elif isinstance(value, list):
         styled = CommentedSeq(_styled(item, depth + 1) for item in value)
         is_inline = not any(isinstance(item, (list, Mapping)) for item in value)

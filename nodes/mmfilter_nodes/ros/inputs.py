@@ -1,24 +1,19 @@
 """A sensor's `ros` key, and the one mapping from ROS messages to measurements, for the bridge and for bags."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pydantic import Field, field_validator
 
-from mmfilter import ConfigError, Name, Parameters, Vector, unknown_name
+from mmfilter import ConfigError, EstimatorConfig, Name, Parameters, Vector, unknown_name
 from mmfilter_nodes.bus.messages import Measurement
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
 from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import RANGE, ros_topic
-
-if TYPE_CHECKING:
-    from mmfilter import EstimatorConfig
 
 _FIELD_OF_CHANNEL = {"heading": "yaw", "speed": "body_vx", "height": "altitude"}
 _SKIP_REASONS = {

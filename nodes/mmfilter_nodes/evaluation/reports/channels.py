@@ -1,10 +1,9 @@
 """What one channel's readings say about the noise settings."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmfilter import Array
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
@@ -27,7 +26,7 @@ class ChannelStatistics:
         self._sizes = np.zeros(len(_SIZES) + 1)
         self._last = self._products = self._squares = 0.0
 
-    def extend(self, readings: Array, is_outlier: np.typing.NDArray[np.bool_], innovations: Array) -> None:
+    def extend(self, readings: Array, is_outlier: NDArray[np.bool_], innovations: Array) -> None:
         self.readings.extend(readings)
         self.outliers.extend(readings[is_outlier])
         innovations = innovations[np.isfinite(innovations)]

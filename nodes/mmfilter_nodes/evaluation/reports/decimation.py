@@ -1,8 +1,7 @@
 """Keeps a series of any length small enough to draw, without losing its peaks."""
 
-from __future__ import annotations
-
 import numpy as np
+from numpy.typing import NDArray
 
 from mmfilter import Array
 
@@ -16,7 +15,7 @@ class DecimatedSeries:
     def __init__(self, width: int) -> None:
         self.rows: Array = np.empty((0, width))
         self.count = 0
-        self._indices: np.typing.NDArray[np.int64] = np.empty(0, np.int64)
+        self._indices: NDArray[np.int64] = np.empty(0, np.int64)
         self._stride = 1
 
     def extend(self, rows: Array) -> None:
@@ -30,7 +29,7 @@ class DecimatedSeries:
             kept = self._extremes()
             self.rows, self._indices = self.rows[kept], self._indices[kept]
 
-    def _extremes(self) -> np.typing.NDArray[np.bool_]:
+    def _extremes(self) -> NDArray[np.bool_]:
         bins = self._indices // self._stride
         is_first = np.diff(bins, prepend=-1) > 0
         starts, bin_of_row = np.flatnonzero(is_first), np.cumsum(is_first) - 1

@@ -8,6 +8,7 @@ from importlib import metadata, resources
 from pathlib import Path
 
 from mmfilter_nodes.evaluation.reports import regions
+from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.figures import Figures, report_style
 from mmfilter_nodes.evaluation.reports.verdict import Level, judge
@@ -116,20 +117,15 @@ def _sensors(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("p", text, "note")
     for name, channels in data.sensors.items():
         yield _element("h3", name)
-        rows = [
-            (
-                each.name,
-                each.readings.count,
-                each.outliers.count,
-                100 * each.outlier_share,
-                each.spread,
-                each.correlation,
-            )
-            for each in channels
-        ]
+        rows = map(_channel_row, channels)
         yield _table(("channel", "readings", "outliers", "outliers, %", "spread", "correlation"), rows)
         if heard := [each for each in channels if each.readings.count]:
             yield _picture(figures.sensor(heard), f"Residuals, weights and innovations of {name}")
+
+
+def _channel_row(channel: ChannelStatistics) -> Sequence[str | float]:
+    counts = channel.readings.count, channel.outliers.count
+    return channel.name, *counts, 100 * channel.outlier_share, channel.spread, channel.correlation
 
 
 def _events(data: ReportData, figures: Figures) -> Iterator[str]:

@@ -154,9 +154,8 @@ class Table:
         return FileError(f"{self.path}: line {self.line}{column}: {problem}")
 
     def _make_time_parser(self, index: int) -> TimeParser:
-        parser = self._time_parsers[index] = TimeParser(
-            self.names[index], [row[index] for row in self.preview()], self._numbers
-        )
+        parser = TimeParser(self.names[index], [row[index] for row in self.preview()], self._numbers)
+        self._time_parsers[index] = parser
         if parser.remark:
             self._warn(f"{self.path}: column {self.names[index]!r}: {parser.remark}")
         return parser

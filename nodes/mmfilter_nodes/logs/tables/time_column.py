@@ -38,7 +38,7 @@ class TimeParser:
 
     def __init__(self, name: str, first_cells: Sequence[str], numbers: NumberParser) -> None:
         self._numbers = numbers
-        self._unit_problem = "is in no clear unit. To read it"
+        self._problem = "is in no clear unit. To read it"
         self._has_zone: bool | None = None
         self.remark: str | None = None
         """What was assumed, for the user to check."""
@@ -55,9 +55,7 @@ class TimeParser:
         if abs(usual) < LATEST_SECONDS:
             steps = [later - earlier for earlier, later in pairwise(sorted(set(stamps)))]
             if steps and _SPREADSHEET_DAYS[0] <= usual < _SPREADSHEET_DAYS[1] and statistics.median(steps) < _TINY_STEP:
-                self._unit_problem = (
-                    "may be a spreadsheet's count of days; if so, save ISO dates. If it is in another unit"
-                )
+                self._problem = "may be a spreadsheet's count of days; if so, save ISO dates. If it is in another unit"
                 return None
             if len(steps) > 2 and all(map(float.is_integer, stamps)) and statistics.median(steps) >= _SUSPECT_STEP:
                 self.remark = (
@@ -77,7 +75,7 @@ class TimeParser:
         if self._has_dates:
             return self._date(cell)
         if self._ticks is None:
-            raise BadCell(f"{cell[:40]!r} {self._unit_problem}, name the column t_s, t_ms, t_us or t_ns")
+            raise BadCell(f"{cell[:40]!r} {self._problem}, name the column t_s, t_ms, t_us or t_ns")
         if cell.isdecimal() and len(cell) < 30:  # a float would round nanoseconds before they are divided
             return int(cell) / self._ticks
         value = self._numbers.read(cell, _EXPECTED)

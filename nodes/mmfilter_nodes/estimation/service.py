@@ -1,0 +1,95 @@
+"""The work of a running estimator node: it fuses messages, publishes estimates and answers requests."""
+
+import time
+from pathlib import Path
+
+from mmfilter import Estimator
+from mmfilter_nodes.bus.messages import REPLY_TOPIC, REQUEST_TOPIC, Body, Measurement, input_topics
+from mmfilter_nodes.estimation.checkpointing import Checkpointer
+from mmfilter_nodes.estimation.fixed_rate import FixedRate
+from mmfilter_nodes.estimation.latency import Latency
+from mmfilter_nodes.estimation.requests import answer
+from mmfilter_nodes.estimation.tracking import Tracker
+from mmfilter_nodes.runtime.context import Context
+
+TIMEOUT_CHECK_SECONDS = 0.02
+
+
+class EstimatorService:
+    def __init__(
+        self,
+        estimator: Estimator,
+        context: Context,
+        topic: str,
+        frequency: float | None,
+        checkpoint: Path | None,
+        checkpoint_period: float,
+    ) -> None:
+        self._estimator, self._context, self._topic = estimator, context, topic
+        self._checkpointer = Checkpointer(estimator, checkpoint) if checkpoint else None
+        self._awaiting_first_estimate = self._checkpointer
+        self._latency = Latency()
+        self._tracker = Tracker(estimator)
+        self._sensors = {source: name for name, source in input_topics(estimator.config).items()}
+        self._fixed_rate = FixedRate(estimator) if frequency else None
+        health = self._tracker.health
+        context.report(self._tracker.counters)
+        context.report(health.sensors, "sensors")
+        context.report(self._latency.report, "latency")
+        if checkpointer := self._checkpointer:
+            context.report(checkpointer.counters.copy)
+            context.report(checkpointer.status, "checkpoint")
+            context.every(checkpoint_period, checkpointer.save)
+        if frequency:
+            context.every(1 / frequency, self._tick)
+        if health.has_timeouts:
+            context.every(TIMEOUT_CHECK_SECONDS, lambda: health.check_timeouts(time.monotonic()))
+
+    def run(self) -> None:
+        try:
+            self._context.receive(self._handle)
+            if self._checkpointer:  # only here, as an exception may have come in the middle of a step
+                self._checkpointer.save()
+        finally:
+            if self._checkpointer:
+                self._checkpointer.close()
+        if self._fixed_rate and self._fixed_rate.unpublished:
+            self._tick()
+
+    def _handle(self, topic: str, body: Body) -> None:
+        if topic == REQUEST_TOPIC:
+            self._handle_request(body)
+            return
+        started, measurement = time.perf_counter(), Measurement.from_body(body)
+        for estimate in self._tracker.step(self._sensors[topic], measurement):
+            if self._awaiting_first_estimate:
+                self._awaiting_first_estimate.on_first_estimate(estimate["stamp"])
+                self._awaiting_first_estimate = None
+            if self._fixed_rate:
+                self._fixed_rate.record(estimate, time.monotonic())
+            else:
+                self._context.publish(self._topic, estimate)
+        self._latency.record(started, measurement.stamp)
+
+    def _tick(self) -> None:
+        if self._fixed_rate and (estimate := self._fixed_rate.tick(time.monotonic())):
+            self._context.publish(self._topic, estimate)
+
+    def _handle_request(self, request: Body) -> None:
+        context = self._context
+        if request.get("node") not in (None, context.name):
+            return
+        reply = answer(self._estimator, context.name, request)
+        if reply["ok"]:
+            context.log.info("carried out a %s request", request["request"])
+            self._tracker.health.forget_outliers()
+            if self._checkpointer:  # a respawn must not bring back the state that was just discarded
+                self._checkpointer.save()
+                self._awaiting_first_estimate = None
+            if self._fixed_rate:
+                keeps_clock = request["request"] == "set_state" and request.get("stamp") is None
+                if keeps_clock:
+                    self._fixed_rate.unpublished = None
+                else:
+                    self._fixed_rate.restart(self._estimator.time, time.monotonic())
+        context.publish(REPLY_TOPIC, reply)
