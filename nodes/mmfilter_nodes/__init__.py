@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Context", "MalformedMessage", "Node", "Topic"]
 
-# Imported on first use, so that `mmfilter --help` loads neither ZeroMQ nor pydantic.
+# These are imported on first use, so that `mmfilter --help` loads neither ZeroMQ nor pydantic.
 _HOMES = {
     "Context": "runtime.context",
     "MalformedMessage": "bus.messages",

@@ -1,4 +1,4 @@
-"""How log records reach the terminal."""
+"""The package's logger, and how log records reach the terminal."""
 
 import logging
 import sys
@@ -7,10 +7,12 @@ logger = logging.getLogger("mmfilter.nodes")
 
 
 class _Handler(logging.Handler):
+    """Prints each record to standard error, with its level in front if it is a warning or worse."""
+
     def emit(self, record: logging.LogRecord) -> None:
         level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         try:
-            # Looked up each time, because a progress bar replaces the stream while it shows.
+            # `sys.stderr` is looked up each time, because a progress bar replaces it while the bar is shown.
             print(level + self.format(record), file=sys.stderr)
         except Exception:
             self.handleError(record)

@@ -1,4 +1,4 @@
-"""The refusals of this package."""
+"""The exceptions of this package."""
 
 from mmfilter import MMFilterError
 
@@ -12,4 +12,4 @@ class FileError(MMFilterError):
 
 
 class Stopped(BaseException):
-    """Unwinds a node that was told to stop. Not an `Exception`, so that no handler swallows it."""
+    """Unwinds a node that was told to stop. It is not an `Exception`, so that `except Exception` lets it through."""

@@ -1,1 +1,1 @@
-"""`mmfilter batch`: many logs, a grid of settings, or both."""
+"""`mmfilter batch`, which runs an estimator on many logs, over a grid of settings, or both."""

@@ -14,7 +14,7 @@ from mmfilter_nodes.console import logger
 
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """Gives a Dask client. Closing it withdraws the jobs that have not started."""
+    """Yields a Dask client. Leaving the block cancels the jobs that have not started."""
     try:
         from distributed import Client
     except ImportError:
@@ -28,12 +28,13 @@ def connect(address: str) -> Iterator[Any]:
     try:
         yield client
     finally:
-        # After losing its scheduler, a client logs a traceback as it closes. The summary has given the reason.
+        # A client that lost its scheduler logs a traceback as it closes, but the summary already gives the reason.
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         client.close()
 
 
 def run_on_cluster(jobs: Sequence[Job], report: Callable[[Job, Outcome], None], client: Any) -> None:
+    """Submits every job, and calls `report` with each one's outcome as it finishes."""
     from distributed import as_completed
 
     if not client.nthreads():
@@ -41,7 +42,7 @@ def run_on_cluster(jobs: Sequence[Job], report: Callable[[Job, Outcome], None], 
     futures = {client.submit(execute, job, pure=False): job for job in jobs}
     for future in as_completed(futures, loop=client.loop):
         report(futures.pop(future), _outcome(future))
-        # Dask would otherwise compute it again when the worker that holds the result dies.
+        # Without this, Dask would run the job again if the worker that holds its result died.
         future.release()
 
 

@@ -1,4 +1,4 @@
-"""A batch from start to end: what is left to do, where it runs, and the summary."""
+"""Runs a batch from start to end: it finds the unfinished jobs, has them run, and writes the summary."""
 
 import contextlib
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ def run_batch(
     processes: int | None,
     scheduler: str | None,
 ) -> bool:
-    """Whether every job is now finished."""
+    """Runs the jobs that are not yet finished, and returns whether all of them are finished now."""
     jobs = plan(runs, variants, options, output)
     summary_file = output / "summary.csv"
     _refuse_to_overwrite_inputs([*other_inputs, *(path for run in runs for path in run.inputs)], summary_file, jobs)
@@ -53,6 +53,7 @@ def run_batch(
 
 
 def _outcome_from_marker(job: Job) -> Outcome:
+    """Returns the outcome of a job that never reported. It may have finished just as the batch was stopped."""
     scores = job.finished_scores()
     return Outcome("done", scores) if scores else Outcome("not run", reason="the batch was stopped")
 

@@ -21,12 +21,12 @@ from mmfilter_nodes.evaluation.truth import Truth, position_states
 from mmfilter_nodes.logs.outputs import write_text
 
 _GOOD_STATUSES = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
-# Standard output and the loggers belong to the whole process, and a Dask worker may have several threads.
+# Jobs take turns, because a Dask worker's threads would share one standard output and one set of loggers.
 _ONE_AT_A_TIME = threading.Lock()
 
 
 class _OutputCapture(logging.Handler):
-    """What a run prints and warns of."""
+    """Collects what a run prints and the warnings that it logs."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -49,6 +49,7 @@ class _OutputCapture(logging.Handler):
 
 
 def execute(job: Job) -> Outcome:
+    """Runs a job, and writes its results to its folder. A failure is returned as an outcome, and not raised."""
     if reason := _worker_problem(job):
         return Outcome("failed", reason=f"the worker on {platform.node()} {reason}")
     with _ONE_AT_A_TIME:
@@ -74,6 +75,7 @@ def execute(job: Job) -> Outcome:
 
 
 def _worker_problem(job: Job) -> str | None:
+    """Returns why this machine cannot run the job, or None if it can."""
     if (release := version("mmfilter")) != job.mmfilter_version:
         return f"has mmfilter {release}; expected {job.mmfilter_version}"
     if not job.estimator_file.is_file():
@@ -82,10 +84,11 @@ def _worker_problem(job: Job) -> str | None:
 
 
 def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
+    """Runs the estimator, and scores the table of estimates that it wrote."""
     from mmfilter_nodes.offline.run import run_logs
 
     config = load_config(job.estimator_file)
-    # Read first, so that a bad truth costs no run.
+    # The truth is read first, so that a bad file fails before the run.
     truth = Truth(job.run.truth, config, job.options.time_column) if job.run.truth else None
     run_logs(
         job.estimator_file,

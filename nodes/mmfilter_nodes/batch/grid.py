@@ -21,12 +21,15 @@ MAX_COMBINATIONS = 10_000
 
 @dataclass(frozen=True)
 class Variant:
+    """One combination of settings, and the text of the estimator file that has them."""
+
     settings: Mapping[str, Any]
     """The values that were set, by dotted key."""
     estimator_text: str
 
 
 def value_text(value: object) -> str:
+    """Returns text as it is, and any other value as JSON."""
     return value if isinstance(value, str) else json.dumps(value, default=str)
 
 
@@ -35,6 +38,7 @@ def describe(settings: Mapping[str, Any]) -> str:
 
 
 def read_grid(estimator_file: Path, arguments: Sequence[str]) -> list[Variant]:
+    """Returns a variant for each combination of the values in the `--set` arguments."""
     axes = _parse_axes(arguments)
     if (size := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
         raise ConfigError(f"--set gives {size} combinations; expected at most {MAX_COMBINATIONS}")
@@ -52,6 +56,7 @@ def read_grid(estimator_file: Path, arguments: Sequence[str]) -> list[Variant]:
 
 
 def _parse_axes(arguments: Sequence[str]) -> dict[str, list[Any]]:
+    """Returns the list of values to try for each dotted key."""
     axes: dict[str, list[Any]] = {}
     for argument in arguments:
         key, _, listed = argument.partition("=")
@@ -70,19 +75,23 @@ def _parse_axes(arguments: Sequence[str]) -> dict[str, list[Any]]:
 
 
 def _checked_text(content: Any, settings: Mapping[str, Any], scratch: Path) -> str:
+    """Returns the estimator file's text with these settings, after checking that it loads."""
     for key, value in settings.items():
         content = _replaced(content, key.split("."), value)
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.representer.sort_base_mapping_type_on_output = False  # the order of anchors is that of the channels
+    yaml.representer.sort_base_mapping_type_on_output = False  # the order of anchors decides that of the channels
     yaml.dump(content, text)
-    # Through a file, so that what is checked is exactly what a worker reads.
+    # The check goes through a file, so that it sees exactly what a worker will read.
     scratch.write_text(text.getvalue(), encoding="utf-8")
     load_config(scratch)
     return text.getvalue()
 
 
 def _replaced(content: Any, path: Sequence[str], value: Any, depth: int = 0) -> Any:
-    """A copy along the path, as a YAML alias may share the original with another key."""
+    """Returns the content with the value at `path` replaced.
+
+    Everything along the path is copied, because a YAML alias may share the original with another key.
+    """
     if depth == len(path):
         return value
     part, above = path[depth], path[:depth]
@@ -94,7 +103,7 @@ def _replaced(content: Any, path: Sequence[str], value: Any, depth: int = 0) -> 
     if not isinstance(content, Mapping):
         raise ConfigError(f"is {value_text(content)}, which has no key {part!r}; set it whole", above)
     keys = {str(key): key for key in content}
-    # A last key or a top-level section may be new; the estimator's own check then judges it.
+    # The last key or a top-level section may be new. Loading the estimator file then checks it.
     if part not in keys and 0 < depth < len(path) - 1:
         raise ConfigError(unknown_name("key", part, keys), above)
     key = keys.get(part, part)

@@ -1,4 +1,4 @@
-"""A job is one run with one combination of settings. It has a folder, and a marker there once it is finished."""
+"""Plans the jobs of a batch, and records which of them are finished."""
 
 import hashlib
 import json
@@ -18,13 +18,15 @@ from mmfilter_nodes.logs.outputs import write_text
 
 @dataclass(frozen=True)
 class Options:
-    """What every job of a batch passes on to `mmfilter run`."""
+    """The options that every job of a batch passes on to `mmfilter run`."""
 
     time_column: str | None = None
     smooth: bool = False
 
 
 class Scores(BaseModel):
+    """The figures of a finished job, for the summary."""
+
     model_config = ConfigDict(ser_json_inf_nan="strings")
 
     estimates: int
@@ -35,12 +37,16 @@ class Scores(BaseModel):
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a job ended. It has scores if it succeeded, and otherwise a reason."""
+
     result: Literal["done", "skipped", "failed", "not run"]
     scores: Scores | None = None
     reason: str = ""
 
 
 class _Marker(BaseModel):
+    """The content of the file that marks a job as finished."""
+
     version: Literal[1]
     fingerprint: str
     estimates_file: list[tuple[str, int, int]]
@@ -49,13 +55,18 @@ class _Marker(BaseModel):
 
 @dataclass(frozen=True)
 class Job:
+    """One run with one combination of settings. It has its own folder, which gets a marker once it is finished."""
+
     run: Run
     variant: Variant
     options: Options
     folder: Path
     mmfilter_version: str
     fingerprint: str
-    """Of all that decides the result. It is taken before the run, so a log that changes meanwhile is run again."""
+    """A hash of everything that decides the result.
+
+    It is taken before the run, so that a job whose log changes during the run is run again next time.
+    """
 
     @property
     def label(self) -> str:
@@ -78,14 +89,14 @@ class Job:
         return self.folder / "finished.json"
 
     def prepare(self) -> None:
-        """Clears an earlier result, which could be taken for this one's if it fails."""
+        """Writes the job's estimator file, and removes any earlier result, which would mislead if this run failed."""
         for path in (self.marker_file, self.estimates_file, self.messages_file):
             path.unlink(missing_ok=True)
         self.remove_partial_files()
         write_text(self.estimator_file, self.variant.estimator_text)
 
     def remove_partial_files(self) -> None:
-        """A killed process leaves these."""
+        """Removes the temporary files that a killed process leaves behind."""
         for path in self.folder.glob(".*.partial*"):
             path.unlink(missing_ok=True)
 
@@ -95,7 +106,7 @@ class Job:
         write_text(self.marker_file, marker.model_dump_json(indent=2) + "\n")
 
     def finished_scores(self) -> Scores | None:
-        """None if the job has to be run, as it has where the marker is damaged or of another version."""
+        """Returns the scores in the marker, or None if it is missing, outdated, damaged or of another version."""
         try:
             marker = _Marker.model_validate_json(self.marker_file.read_bytes())
         except (OSError, ValidationError):
@@ -105,7 +116,10 @@ class Job:
 
 
 def plan(runs: Sequence[Run], variants: Sequence[Variant], options: Options, output: Path) -> list[Job]:
-    """A folder's name depends on its job alone, so that adding runs or values moves nothing. Repeats count once."""
+    """Returns a job for each distinct pair of a run and a variant.
+
+    A folder's name depends only on its own job, so that adding runs or values to a batch renames no folder.
+    """
     jobs: dict[str, Job] = {}
     release = version("mmfilter")
     for run in runs:
@@ -120,7 +134,7 @@ def plan(runs: Sequence[Run], variants: Sequence[Variant], options: Options, out
 
 
 def _file_stats(path: Path) -> list[tuple[str, int, int]]:
-    """Name, size and time of change of a file, or of each one in a bag's folder."""
+    """Returns the name, size and modification time of a file, or of each file in a bag's folder."""
     try:
         files = sorted(path.iterdir()) if path.is_dir() else [path]
         return [(file.name, (status := file.stat()).st_size, status.st_mtime_ns) for file in files]

@@ -1,6 +1,7 @@
 """Runs jobs on local processes.
 
-`concurrent.futures` will not do: one crashed process fails all of its pool's jobs, and a running job cannot be stopped.
+`concurrent.futures` is not used, because there one crashed process fails all the pool's jobs, and a running job cannot
+be stopped.
 """
 
 import contextlib
@@ -18,14 +19,14 @@ from mmfilter_nodes.batch.jobs import Job, Outcome
 
 
 class _Worker:
-    """A process that takes one job after another, and so loads the compiled code once."""
+    """A process that runs one job after another, so that it loads the compiled code only once."""
 
     def __init__(self, job: Job) -> None:
         context = multiprocessing.get_context("spawn")
         self.job = job
         self.pipe, far_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(far_end,))
-        # Ctrl-C is for the parent to handle. The child inherits the ignoring, which so covers its imports too.
+        # Only the parent handles Ctrl-C. The child inherits SIG_IGN, so it ignores Ctrl-C even during its imports.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
             self._process.start()
@@ -40,7 +41,7 @@ class _Worker:
             self.pipe.send(job)
 
     def stop(self) -> str:
-        """Says how the process ended."""
+        """Kills the process, and returns a description of how it ended."""
         self._process.kill()
         self._process.join()
         self.pipe.close()
@@ -50,6 +51,7 @@ class _Worker:
 
 
 def run_locally(jobs: Sequence[Job], report: Callable[[Job, Outcome], None], processes: int | None) -> None:
+    """Runs the jobs on at most `processes` workers, and calls `report` with each one's outcome as it finishes."""
     waiting = deque(jobs)
     limit = processes or _usable_cores()
     workers: list[_Worker] = []
@@ -81,6 +83,7 @@ def _usable_cores() -> int:
 
 
 def _serve(pipe: Connection) -> None:
+    """Runs in a worker, and answers each job that arrives on the pipe with its outcome."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.getLogger("mmfilter").propagate = False
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -90,7 +93,7 @@ def _serve(pipe: Connection) -> None:
 
 
 def _end_with_parent() -> None:
-    """For a parent that is killed outright."""
+    """Ends this worker when its parent dies. A parent that is killed cannot stop its workers itself."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

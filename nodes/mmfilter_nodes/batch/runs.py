@@ -1,4 +1,4 @@
-"""The runs of a batch: which logs are merged, and what they are scored against."""
+"""Reads the runs of a batch, from the command line or from a runs file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +13,10 @@ from mmfilter_nodes.logs.sources import LogSource
 
 @dataclass(frozen=True)
 class Run:
-    """Paths are absolute, as a cluster's workers have their own working folders."""
+    """Logs to merge, and the truth to score them against.
+
+    The paths are absolute, because a cluster's workers have their own working folders.
+    """
 
     label: str
     sources: tuple[LogSource, ...]
@@ -25,11 +28,13 @@ class Run:
 
     @property
     def log_arguments(self) -> list[str]:
-        """As `mmfilter run` takes them."""
+        """The logs in the form that `mmfilter run` takes."""
         return [f"{source.sensor}={source.path}" if source.sensor else str(source.path) for source in self.sources]
 
 
 class _Entry(Parameters):
+    """One run in a runs file."""
+
     logs: list[str] = Field(min_length=1)
     truth: str | None = None
     name: str | None = None
@@ -41,11 +46,14 @@ class _Entry(Parameters):
 
 
 class _RunsFile(Parameters):
+    """The top level of a runs file."""
+
     version: Literal[1] = 1
     runs: list[_Entry] = Field(min_length=1)
 
 
 def run_of_log(argument: str, truth_pattern: str | None) -> Run:
+    """Returns the run for one LOG argument. `truth_pattern` may refer to the log's {folder} and {stem}."""
     source = LogSource.parse(argument)
     truth = None
     if truth_pattern is not None:
@@ -54,6 +62,7 @@ def run_of_log(argument: str, truth_pattern: str | None) -> Run:
 
 
 def read_runs(path: Path) -> list[Run]:
+    """Returns the runs in a file, whose paths are relative to that file."""
     content = read_yaml(path)
     if not isinstance(content, Mapping):
         raise ConfigError("expected the key `runs`, with a list of {logs: [...], truth: ...}", file=path)

@@ -1,4 +1,4 @@
-"""A batch's table, a row a job: short for the terminal, and in full as CSV."""
+"""Summarises a batch as a table with a row for each job."""
 
 import csv
 import io
@@ -16,6 +16,8 @@ _COUNTS = ("estimates", "doubtful", "warnings")
 
 
 class Summary:
+    """Gives the table in full as CSV, and in a short form for the terminal."""
+
     def __init__(self, results: Sequence[tuple[Job, Outcome]]) -> None:
         self._rows = [_row(job, outcome) for job, outcome in results]
         self._settings = list(results[0][0].variant.settings)

@@ -1,1 +1,4 @@
-"""The built-in node types. They load with every plugin, so heavy imports wait until a node runs."""
+"""The built-in node types.
+
+They are imported whenever the plugins are, so they import NumPy and other heavy libraries only inside functions.
+"""

@@ -1,4 +1,4 @@
-"""The estimator on the bus."""
+"""The node type that runs an estimator on the bus."""
 
 from __future__ import annotations
 

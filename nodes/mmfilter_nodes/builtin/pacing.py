@@ -1,4 +1,4 @@
-"""Plays stamps out against the clock."""
+"""Paces messages so that their stamps advance in step with the wall clock."""
 
 from __future__ import annotations
 
@@ -13,16 +13,17 @@ if TYPE_CHECKING:
     from mmfilter_nodes.runtime.context import Context
 
 Rate = Annotated[
-    Number,
-    Field(ge=0, description="1 is real time, 2 twice as fast, 0 as fast as the nodes downstream can go."),
+    Number, Field(ge=0, description="1 is real time, 2 twice as fast, 0 as fast as the nodes downstream can go.")
 ]
 MAX_PAUSE_SECONDS = 60.0
-"""Of log time, so that one wild stamp cannot hold up the rest for years."""
+"""The longest pause, in the log's time, so that one wrong stamp cannot hold up the rest for years."""
 MAX_LATENESS_SECONDS = 10.0
-"""A stamp less far behind is a late message. One further behind is a clock that began again."""
+"""A stamp up to this far behind the latest is a late message. One further behind means that the clock restarted."""
 
 
 class Pacer:
+    """Makes a source wait before each message, so that it plays at `rate` times real time. A rate of 0 never waits."""
+
     def __init__(self, context: Context, rate: float) -> None:
         context.ready()
         self._context = context

@@ -1,4 +1,4 @@
-"""Logs onto the bus."""
+"""The node type that plays logs onto the bus."""
 
 from __future__ import annotations
 
@@ -42,6 +42,7 @@ class Player(Node):
     @field_validator("log", mode="wrap")
     @classmethod
     def _one_error_for_all_forms(cls, given: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        """Replaces pydantic's errors, one for each form that `log` may take, with a single error."""
         with contextlib.suppress(ValidationError):
             if given:
                 return validate(given)
@@ -76,11 +77,12 @@ class Player(Node):
         for topic in self.topics or ():
             if topic not in available:
                 raise ConfigError(unknown_name("topic", topic, available), ["topics"])
-        # Played back, old diagnostics would pass for the health of the nodes that run now.
+        # Recorded diagnostics are left out, because they would be mistaken for those of the nodes running now.
         return self.topics or [topic for topic in available if topic != DIAGNOSTICS_TOPIC]
 
     @contextlib.contextmanager
     def _open(self, *, warn: bool = False) -> Iterator[tuple[Sequence[str], _Messages]]:
+        """Opens the logs, and yields their topics with an iterator of (time, topic, body)."""
         sources = self._sources()
         if not is_bag(sources[0].path):
             with open_log(sources[0].path) as file:

@@ -1,4 +1,4 @@
-"""The bus into a file."""
+"""The node type that writes messages from the bus to a file."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Recorder(Node):
             raise ConfigError("a .csv output takes one topic, of estimates; a recording takes any", ["topics"])
 
     def run(self, context: Context) -> None:
-        # Each message goes to the system at once, so that a killed recorder loses none that it handled.
+        # Each message is flushed at once, so that a recorder that is killed loses none that it has handled.
         with writing(self.output):
             if self._is_table():
                 mode = "w" if self.overwrite else "x"

@@ -1,6 +1,7 @@
-"""The bridge to ROS 2, as a node for each direction.
+"""The bridge to ROS 2, as one node type for each direction.
 
-One node for both would close a loop with the estimator, and a launch cannot keep a loop free of losses.
+A single node for both directions would form a loop with the estimator, and flow control cannot prevent losses in a
+loop.
 """
 
 from __future__ import annotations
@@ -27,12 +28,12 @@ if TYPE_CHECKING:
     from mmfilter_nodes.runtime.context import Context
 
 SPIN_SECONDS = 0.05
-"""How soon an idle bridge notices that it was told to stop."""
+"""The longest time that an idle bridge takes to notice that it was told to stop."""
 OUTPUT_DEPTH = 100
 
 
 def _warn_without_ros(node_type: str) -> None:
-    """Not a refusal, so that a robot's files can be checked on a machine without ROS."""
+    """Warns if ROS is missing. It is not an error, so that a robot's files can be checked on another machine."""
     if importlib.util.find_spec("rclpy") is None:
         logger.warning("%s will not start here, as there is no rclpy. %s", node_type, ADVICE)
 
@@ -63,7 +64,7 @@ class Ros2Input(Node):
         def forward(source: RosInput, topic: str, message: Any) -> None:
             try:
                 measurement = source.read(topic, message)
-            except Exception as error:  # no message may end the node
+            except Exception as error:  # a bad message must not end the node
                 failures["unreadable"] += 1
                 if failures["unreadable"] == 1:
                     context.log.warning("cannot read a message on %s: %r. More are only counted", topic, error)
@@ -74,7 +75,7 @@ class Ros2Input(Node):
 
         context.report(lambda: dict(sum((source.skipped for source in sources), failures)))
         with ros_session(context.name) as ros:
-            context.ready()  # first, so that stale readings do not queue up while the estimator compiles
+            context.ready()  # before subscribing, so that stale readings do not queue while the estimator compiles
             for source in sources:
                 for topic in source.topics:
                     ros.subscribe(source.type, topic, self.queue_size, functools.partial(forward, source, topic))

@@ -1,4 +1,4 @@
-"""Compares tracks on the bus with the truth."""
+"""The node type that compares tracks on the bus with the truth."""
 
 from __future__ import annotations
 
@@ -84,6 +84,7 @@ class Scorer(Node):
     def _present(
         self, config: mmfilter.EstimatorConfig, truth: Series, tracks: Mapping[str, Series], scores: Mapping[str, Rmse]
     ) -> None:
+        """Prints each track's error and the constraints that it breaks, and saves the plot."""
         from mmfilter_nodes.evaluation.violations import breaches
 
         states = self._scored_states(config)
@@ -111,7 +112,7 @@ class Scorer(Node):
         return self.states or position_states(config)[:2]
 
     def _labels(self, config: mmfilter.EstimatorConfig) -> dict[str, str]:
-        """By topic: the first sensor that measures the scored states, then the tracks."""
+        """Returns a label for each topic to score: that of the first sensor to measure the states, then the tracks."""
         axes = set(self._scored_states(config))
         sensors = [name for name, states in direct_channels(config).items() if axes <= set(states)]
         raw = {input_topics(config)[name]: RAW for name in sensors[:1]}

@@ -1,4 +1,4 @@
-"""The vehicle of the paper's second experiment."""
+"""Simulators for the paper's three applications: a vehicle on a road, a fund, and a telescope."""
 
 from __future__ import annotations
 
@@ -76,6 +76,8 @@ class Simulator(Node):
 
 
 class _Scenario(Node):
+    """The base of the simulators that have fixed topics and give one measurement a second."""
+
     sensor_topic: ClassVar[str]
     states: ClassVar[Sequence[str]]
 
@@ -94,7 +96,7 @@ class _Scenario(Node):
 
     @abstractmethod
     def _sample(self, stamp: float, generator: random.Random) -> _Sample:
-        """The true state, and a measurement of it."""
+        """Returns the true state at this stamp, and a measurement of it."""
 
     def _noise(self, deviation: float, generator: random.Random) -> float:
         return _mixture_noise(generator, self.outlier_share, deviation, _OUTLIER_FACTOR * deviation)

@@ -1,6 +1,6 @@
-"""The bus's list of allowed clients, enforced through ZeroMQ's authentication protocol, ZAP (RFC 27).
+"""Lets only listed clients onto the bus, through ZeroMQ's authentication protocol, ZAP (RFC 27).
 
-`zmq.auth` is not used: it reads its list once, and it must be stopped before the sockets that it guards.
+`zmq.auth` is not used, because it reads its list only once, and must be stopped before the sockets that it guards.
 """
 
 import contextlib
@@ -18,23 +18,26 @@ _MAX_WARNINGS = 100
 
 
 def require_authentication(socket: zmq.Socket[bytes], keys: Keys) -> None:
-    """Makes a socket, before it binds, take only the clients that `Authenticator` lets in."""
+    """Makes a socket accept only the clients that `Authenticator` allows. Call it before the socket binds."""
     socket.curve_server = True
     socket.curve_secretkey = keys.secret
     socket.zap_domain = b"mmfilter"
-    # By default ZeroMQ lets every key in when it finds nobody to ask. Some builds lack the option.
+    # Without this option, ZeroMQ accepts every key if no authenticator is running. Some builds lack the option.
     with contextlib.suppress(zmq.ZMQError):
         socket.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
 class Authenticator:
-    """Answers from a thread until the context ends. It reads the folder anew for each connection."""
+    """Answers ZeroMQ's authentication requests from a thread, until the context ends.
+
+    It reads the folder of client keys again for each connection, so that keys can change while the bus runs.
+    """
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: Keys) -> None:
         self._keys = keys
         self._warned: set[str] = set()
         for path in self._files():
-            read_public(path)  # at the start, a damaged file is an error
+            read_public(path)  # a damaged file is an error at the start, and only a warning later
         self._socket = context.socket(zmq.REP)
         self._socket.linger = 0
         self._socket.bind("inproc://zeromq.zap.01")
@@ -63,7 +66,7 @@ class Authenticator:
         return listed
 
     def _warn(self, text: str) -> None:
-        """Once each, as a refused client may try again and again."""
+        """Logs each distinct warning only once, because a refused client may keep trying."""
         if text not in self._warned and len(self._warned) < _MAX_WARNINGS:
             self._warned.add(text)
             logger.warning("%s", text)

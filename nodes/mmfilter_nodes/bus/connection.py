@@ -1,4 +1,4 @@
-"""Says what becomes of a client's connection, which ZeroMQ makes and remakes in silence."""
+"""Logs when a client loses or regains the bus. ZeroMQ reconnects on its own, and reports nothing."""
 
 import contextlib
 import struct
@@ -12,7 +12,7 @@ _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PR
 
 
 class ConnectionMonitor:
-    """Watches one socket from a thread, until its context ends."""
+    """Follows one socket's connection events from a thread until its context ends, and counts reconnections."""
 
     def __init__(self, bus: str) -> None:
         self.reconnections = 0
@@ -27,9 +27,9 @@ class ConnectionMonitor:
     def _follow(self, events: zmq.Socket[bytes]) -> None:
         with events, contextlib.suppress(zmq.ContextTerminated):
             while True:
-                self._note(struct.unpack_from("=H", events.recv_multipart()[0])[0])
+                self._on_event(struct.unpack_from("=H", events.recv_multipart()[0])[0])
 
-    def _note(self, event: int) -> None:
+    def _on_event(self, event: int) -> None:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             if self._was_up:
                 self.reconnections += 1

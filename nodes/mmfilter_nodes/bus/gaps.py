@@ -1,13 +1,13 @@
 """Counts the messages that never reached a node, from the gaps in their sender's `seq`."""
 
 RESYNC_MESSAGES = 100
-"""After `seq` goes back, as with two senders on a topic, gaps mean nothing until this many came in order."""
+"""After `seq` goes back, as when two nodes send on one topic, gaps are ignored until this many arrive in order."""
 MAX_GAP = 1 << 32
-"""A longer jump is a new count, and no loss."""
+"""A longer jump in `seq` is taken as a sender that began counting afresh, and not as lost messages."""
 
 
 class GapCounter:
-    """Follows one topic."""
+    """Follows the sequence numbers of one topic."""
 
     __slots__ = ("_in_order", "_last", "_unread")
 
@@ -17,10 +17,11 @@ class GapCounter:
         self._in_order = RESYNC_MESSAGES
 
     def count_unread(self, count: int) -> None:
-        """These arrived and are counted elsewhere, but their `seq` was not read."""
+        """Notes messages that arrived but whose `seq` was not read, so that they are not counted again as a gap."""
         self._unread += count
 
     def missed_before(self, seq: object) -> int:
+        """Returns how many messages were lost between the previous message and the one with this `seq`."""
         if type(seq) is not int:
             self._unread += 1
             return 0

@@ -28,13 +28,16 @@ class Keys:
     public: bytes
     secret: bytes = field(repr=False)
     bus: bytes
-    """The bus's public key, which on the bus's own host is `public`."""
+    """The bus's public key. On the host that runs the bus, it equals `public`."""
     clients: Path | None
-    """The folder of public keys that a bus lets in, beside its own."""
+    """The folder of public keys that a bus accepts, in addition to its own."""
 
     @classmethod
     def from_environment(cls) -> Keys | None:
-        """None if no key is named. Half a setting is refused, as it would leave the bus open."""
+        """Returns the keys that the environment names, or None if it names none.
+
+        Setting the other variables without MMFILTER_KEY is an error, because it would leave the bus open.
+        """
         own, bus, clients = (os.environ.get(f"MMFILTER_{name}") for name in ("KEY", "BUS_KEY", "CLIENTS"))
         if not own:
             if bus or clients:
@@ -49,7 +52,7 @@ class Keys:
 
 
 def create(stem: Path) -> tuple[Path, Path]:
-    """Writes a new pair, and returns the public file and the secret one. It replaces neither."""
+    """Writes a new key pair, and returns the public file and the secret file. It never replaces an existing one."""
     public_file, secret_file = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")
     for path in (secret_file, public_file):
         if os.path.lexists(path):
@@ -88,12 +91,12 @@ def _read_key(path: Path, name: str, suffix: str) -> bytes:
 def _is_z85(key: bytes) -> bool:
     try:
         z85.decode(key)
-    except Exception:  # its errors differ with the fault and the version
+    except Exception:  # the type of the error depends on the fault and on pyzmq's version
         return False
     return True
 
 
 def _write_new(path: Path, text: str, mode: int) -> None:
-    """The mode is set as the file is made, so that a secret is never readable by others."""
+    """Creates a file that has its mode from the start, so that others can never read a secret."""
     with open(path, "x", encoding="ascii", opener=lambda name, flags: os.open(name, flags, mode)) as file:
         file.write(text)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 VERSION = 1
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 32
-"""Levels of maps and lists, the message's own included."""
+"""How deeply maps and lists may be nested, counting the message's own map."""
 ESTIMATE_TOPIC = "/estimate"
 DIAGNOSTICS_TOPIC = "/diagnostics"
 CONTROL_TOPIC = "/control"
@@ -27,6 +27,7 @@ REQUEST_TOPIC = "/requests"
 REPLY_TOPIC = "/replies"
 
 Body = dict[str, Any]
+"""A decoded message."""
 _NUMBER_TYPES = frozenset({int, float})
 _CHANNEL_TYPES: frozenset[type] = frozenset({int, float, type(None)})
 _STARTS_CONTAINER = bytes(0x80 <= byte < 0xA0 or 0xDC <= byte < 0xE0 for byte in range(256))
@@ -39,6 +40,7 @@ class MalformedMessage(MMFilterError, ValueError):
 
 
 def validate_topic(topic: str) -> str:
+    """Returns the topic if its name is valid, and otherwise raises `ValueError`."""
     if not re.fullmatch(r"/[^_].*", topic) or not topic.isprintable():
         raise ValueError(f"expected a topic such as /sensors/gps (/_ is reserved), got {topic!r}")
     return topic
@@ -57,7 +59,7 @@ Topic = Annotated[str, AfterValidator(validate_topic)]
 
 
 def input_topics(config: EstimatorConfig) -> dict[str | None, str]:
-    """Each sensor's topic by its name, and under None the topic of control inputs, if the model takes any."""
+    """Returns each sensor's topic by the sensor's name. The key None has the control inputs' topic, if any."""
     topics: dict[str | None, str] = {
         name: f"/sensors/{name}" if sensor.topic is None else sensor.topic for name, sensor in config.sensors.items()
     }
@@ -65,6 +67,7 @@ def input_topics(config: EstimatorConfig) -> dict[str | None, str]:
 
 
 def decode(frames: Sequence[bytes]) -> Body:
+    """Returns the map that a message's frames hold, or raises `MalformedMessage`."""
     if len(frames) != 2:
         raise MalformedMessage(f"expected 2 frames, got {len(frames)}")
     if len(frames[1]) > MAX_BYTES:
@@ -77,7 +80,7 @@ def decode(frames: Sequence[bytes]) -> Body:
         raise MalformedMessage(f"expected msgpack, got {reprlib.repr(frames[1])}") from error
     if type(body) is not dict:
         raise MalformedMessage(f"expected a map, got {reprlib.repr(body)}")
-    if frames[1].translate(_STARTS_CONTAINER).count(1) > MAX_DEPTH:  # or else it is too plain to be deep
+    if frames[1].translate(_STARTS_CONTAINER).count(1) > MAX_DEPTH:  # with fewer containers, it cannot be too deep
         _check_depth(body)
     return body
 
@@ -97,6 +100,8 @@ def _check_depth(body: Body) -> None:
 
 
 class Measurement(NamedTuple):
+    """One sensor's values at one time, from a message or a log. None marks a missing value."""
+
     stamp: float
     values: Sequence[float | None]
     variances: Sequence[float | None] | None = None
@@ -105,7 +110,7 @@ class Measurement(NamedTuple):
 
     @classmethod
     def from_body(cls, body: Body) -> Measurement:
-        if "variances" not in body and "C" not in body and "control" not in body:  # the usual case, kept quick
+        if "variances" not in body and "C" not in body and "control" not in body:  # the fast path, for the usual case
             return tuple.__new__(cls, (_stamp(body), _list(body, "values", _CHANNEL_TYPES), None, None, None))
         return cls(
             _stamp(body),
@@ -130,7 +135,7 @@ def estimate_body(fields: Body, states: Sequence[str], seq: int) -> Body:
 
 
 def read_state(body: Body) -> tuple[float, dict[str, float]]:
-    """The stamp, and the mean by state name, of an estimate or of the truth."""
+    """Returns the stamp, and the mean by state name, from a message that holds an estimate or the truth."""
     stamp = _stamp(body)
     states, mean = _list(body, "states", frozenset({str})), _list(body, "mean", _NUMBER_TYPES)
     if len(states) != len(mean) or len(set(states)) != len(states):
@@ -139,7 +144,7 @@ def read_state(body: Body) -> tuple[float, dict[str, float]]:
 
 
 def read_rows(body: Body, key: str) -> list[list[float]]:
-    """A matrix. A flat list is one row."""
+    """Returns the matrix under a key. A flat list counts as one row."""
     given = body[key]
     rows: list[Any] = given if type(given) is list and given and type(given[0]) is list else [given]
     if not all(type(row) is list and _NUMBER_TYPES.issuperset(map(type, row)) for row in rows):
@@ -154,7 +159,7 @@ def check_version(body: Mapping[str, Any]) -> None:
 
 
 def _stamp(body: Mapping[str, Any]) -> float:
-    """Checks the version too: no other key means anything without it."""
+    """Returns the stamp. It checks the version first, because the meaning of every other key depends on that."""
     version, stamp = body.get("v"), body.get("stamp")
     if type(version) is int and version == VERSION and type(stamp) is float and math.isfinite(stamp):
         return stamp
@@ -165,6 +170,7 @@ def _stamp(body: Mapping[str, Any]) -> float:
 
 
 def _list(body: Mapping[str, Any], key: str, types: frozenset[type]) -> list[Any]:
+    """Returns the list under a key, after checking that its items have these types."""
     values = body.get(key)
     if type(values) is not list or not types.issuperset(map(type, values)):
         expected = "names" if str in types else "numbers"

@@ -34,7 +34,8 @@ def serve(address: Address | None) -> Iterator[Address]:
 
 
 def _bind(context: zmq.Context[Socket], wanted: Address | None, keys: Keys | None) -> tuple[Socket, Socket, Address]:
-    for _ in range(1 if wanted else 100):  # the neighbour of a free port may be taken
+    """Binds the proxy's two sockets to consecutive ports, and returns them with their address."""
+    for _ in range(1 if wanted else 100):  # the port after a free one may be taken, so try again
         inlet, outlet = make_socket(context, zmq.XSUB, 0), make_socket(context, zmq.XPUB, LINGER_MS)
         if keys:
             require_authentication(inlet, keys)
@@ -59,7 +60,7 @@ def _forward(inlet: Socket, outlet: Socket) -> None:
 
 
 def is_reachable(address: Address) -> bool:
-    """Whether a bus that lets this host in runs at the address."""
+    """Returns whether a bus that accepts this host is running at the address."""
     topic = f"/_probe/{secrets.token_hex(8)}"
     with contextlib.closing(Sockets(address)) as sockets:
         publisher, subscriber = sockets.publisher(), sockets.subscriber([topic])

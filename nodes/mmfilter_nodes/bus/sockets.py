@@ -1,4 +1,4 @@
-"""The XSUB/XPUB proxy, its address, and the one place where sockets are made."""
+"""The bus's address, and the one place where sockets are made."""
 
 from __future__ import annotations
 
@@ -17,19 +17,19 @@ from mmfilter_nodes.errors import BusError
 Socket = zmq.Socket[bytes]
 
 QUEUE_LENGTH = 20_000
-"""Messages held for one peer. Past that, the bus drops that peer's messages and nobody else's."""
+"""How many messages are queued for one peer. Beyond that, the bus drops messages for that peer only."""
 MAX_FRAME_BYTES = 16 << 20
-"""A peer that sends more is disconnected, before the frame takes up memory."""
+"""A peer that sends a larger frame is disconnected before the frame takes up memory."""
 LINGER_MS = 500
 KEEPALIVE_SECONDS = 2
-"""A host that loses power closes no connection. TCP notices after four such periods of silence."""
+"""TCP drops a connection after four such periods of silence. A host that loses power does not close its own."""
 SUBSCRIBED = b"\x01"
 """An XPUB socket reports a new subscription as this byte, followed by the topic."""
 
 
 @dataclass(frozen=True)
 class Address:
-    """Publishers connect to `port`, and subscribers to the next one."""
+    """The address of a bus. Publishers connect to `port`, and subscribers to the port after it."""
 
     host: str
     port: int
@@ -63,7 +63,7 @@ class Address:
     def _is_loopback(self) -> bool:
         try:
             return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:  # a name, which could resolve to anything
+        except ValueError:  # it is a host name, which could resolve to anything
             return False
 
 
@@ -78,7 +78,7 @@ class Sockets:
     """Makes sockets for one bus, with the keys that the environment names, and closes them all."""
 
     def __init__(self, address: Address) -> None:
-        # A bus on every interface is reached on loopback; not every system can connect to 0.0.0.0.
+        # A bus that listens on every interface is reached on loopback, as not every system can connect to 0.0.0.0.
         self._address = Address("127.0.0.1", address.port) if address.host == "0.0.0.0" else address
         self._keys = Keys.from_environment()
         self.connection = ConnectionMonitor(str(address))
@@ -91,7 +91,7 @@ class Sockets:
         return socket
 
     def subscriber(self, topics: Iterable[str]) -> Socket:
-        """The subscriptions reach the bus in the order given. ZeroMQ matches them as prefixes."""
+        """Returns a socket subscribed to these topic prefixes. The subscriptions reach the bus in the order given."""
         socket = self._make(zmq.SUB, 0)
         socket.connect(self._address.for_subscribers)
         for topic in topics:
@@ -108,13 +108,14 @@ class Sockets:
         if self._keys:
             socket.curve_serverkey = self._keys.bus
             socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
-        if not self._made:  # they all share one fate
+        if not self._made:  # all the sockets go to the same bus, so monitoring the first is enough
             self.connection.watch(socket)
         self._made.append(socket)
         return socket
 
 
 def make_socket(context: zmq.Context[Socket], kind: int, linger_ms: int) -> Socket:
+    """Returns a socket with the limits and keepalive settings that the bus and its clients share."""
     socket = context.socket(kind)
     socket.linger = linger_ms
     socket.sndhwm = socket.rcvhwm = QUEUE_LENGTH

@@ -1,4 +1,4 @@
-"""The options of `mmfilter batch`. This file is imported for `--help`, so it stays light."""
+"""`mmfilter batch` filters many logs, or tries a grid of settings."""
 
 from pathlib import Path
 from typing import Annotated

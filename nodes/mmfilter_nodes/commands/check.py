@@ -21,7 +21,7 @@ def check(
 
     path = find_file(file)
     content = mmfilter.read_yaml(path)
-    # A launch file is one list, whatever its key is misspelt as.
+    # A file whose only value is a list counts as a launch file, so that a misspelt `launch` key is reported as such.
     is_launch = isinstance(content, Mapping) and (
         "launch" in content or [type(value) for value in content.values()] == [list]
     )

@@ -1,4 +1,4 @@
-"""The `mmfilter` command. Each subcommand imports what it needs, so that `--help` stays quick."""
+"""Assembles the `mmfilter` command from its subcommands."""
 
 import signal
 import sys
@@ -55,7 +55,8 @@ app.add_typer(topic_app, name="topic")
 
 
 def main() -> None:
-    # As an exception, SIGTERM runs the same clean-up as Ctrl-C.
+    """Runs the command line. An expected failure is printed as one line, without a traceback."""
+    # SIGTERM is turned into an exception, so that it runs the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="mmfilter")

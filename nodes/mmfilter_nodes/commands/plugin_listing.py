@@ -1,4 +1,4 @@
-"""`mmfilter plugins`: the installed types, described from their own declarations."""
+"""Prints the listing of `mmfilter plugins`, from each installed type's docstring and fields."""
 
 import inspect
 import json
@@ -21,6 +21,7 @@ _TYPE_NAMES: Mapping[Any, str] = {float: "number", int: "integer", str: "text", 
 
 
 def show_plugins(only: str | None) -> None:
+    """Prints every installed type, or only those whose kind or name is `only`."""
     registry = mmfilter.installed_plugins()
     entries = [(base, name, plugin) for base in _KINDS for name, plugin in registry.types(base).items()]
     chosen = [entry for entry in entries if only in (None, entry[0].kind, entry[1])]
@@ -56,6 +57,7 @@ def _default(field: FieldInfo) -> str:
 
 
 def _describe_type(annotation: Any) -> str:
+    """Returns a field's type in the terms of a YAML file, such as `[number]`."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin is typing.Annotated:
         return _describe_type(arguments[0])

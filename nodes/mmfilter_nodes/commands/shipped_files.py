@@ -6,13 +6,14 @@ from mmfilter import ConfigError, unknown_name
 
 
 def _shipped_folder() -> Path:
+    """Returns the folder of shipped files, which is inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     in_wheel = package / "shipped"
     return in_wheel if in_wheel.is_dir() else package.parents[1] / "launch"
 
 
 def find_file(name: str) -> Path:
-    """A path, or else the name of a file that ships with mmfilter."""
+    """Returns the file at this path if there is one, and otherwise the shipped file with this name."""
     if Path(name).exists() and not Path(name).is_dir():
         return Path(name)
     shipped = {path.stem: path for path in sorted(_shipped_folder().glob("*.yaml"))}

@@ -1,4 +1,4 @@
-"""The options of `mmfilter topic` and `mmfilter diagnostics`. Each imports its work late, to keep `--help` quick."""
+"""`mmfilter topic` lists, prints, times and publishes topics."""
 
 import sys
 from typing import Annotated

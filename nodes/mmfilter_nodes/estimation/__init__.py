@@ -1,1 +1,1 @@
-"""Driving an estimator from messages, and saving its state in checkpoints."""
+"""Drives an estimator from messages, and saves its state in checkpoints."""

@@ -1,4 +1,4 @@
-"""A checkpoint on disk: a msgpack marker, then a map of the version, the content and its checksum."""
+"""Reads and writes checkpoint files: a msgpack marker, then a map of the version, the content and its checksum."""
 
 import hashlib
 import itertools
@@ -18,17 +18,19 @@ _MAGIC = msgpack.packb("mmfilter checkpoint")
 
 
 class Checkpoint(NamedTuple):
+    """An estimator's snapshot, and when it was taken."""
+
     snapshot: dict[str, Any]
     saved: float
-    """Unix time."""
+    """The Unix time of the snapshot."""
 
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
-    """After a kill or a power cut at any moment, `path` holds the old checkpoint or the new one."""
+    """Writes a checkpoint atomically. After a kill or a power cut, `path` holds either the old one or the new one."""
     content = msgpack.packb(checkpoint._asdict())
     envelope = {"v": VERSION, "sha256": hashlib.sha256(content).hexdigest(), "content": content}
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")  # always the same name, so that kills leave no pile of them
+    partial = path.with_name(f".{path.name}.partial")  # a fixed name, so that repeated kills leave only one such file
     partial.unlink(missing_ok=True)
     with partial.open("xb") as file:
         file.write(_MAGIC + msgpack.packb(envelope))
@@ -44,7 +46,10 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def read(path: Path) -> Checkpoint | None:
-    """None if there is no such file. A refusal's words follow the file's name."""
+    """Returns the checkpoint, or None if there is no such file.
+
+    The text of a `FileError` does not name the file, so the caller must put the name before it.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(min(os.fstat(file.fileno()).st_size, MAX_BYTES) + 1)

@@ -1,4 +1,4 @@
-"""Resumes an estimator from its checkpoint, and keeps the checkpoint fresh without ever waiting for the disk."""
+"""Resumes an estimator from its checkpoint, and keeps the checkpoint up to date without waiting for the disk."""
 
 import contextlib
 import os
@@ -17,11 +17,11 @@ LAST_WRITE_SECONDS = 2.0
 
 
 class Checkpointer:
-    """`save` takes snapshots on the estimator's thread, and another thread writes the newest of them."""
+    """Restores an estimator when created. Then `save` takes snapshots, and another thread writes the newest one."""
 
     def __init__(self, estimator: Estimator, path: Path) -> None:
         self._estimator = estimator
-        self._path = Path(os.path.realpath(path))  # a link must go on pointing at the checkpoint
+        self._path = Path(os.path.realpath(path))  # replace a symbolic link's target, and not the link
         self.counters = {"checkpoints": 0, "checkpoints_failed": 0, "checkpoints_rejected": 0}
         self._status: dict[str, Any] = dict.fromkeys(("saved", "resumed_from", "gap", "rejected", "error"))
         self._rejected_file_in_place = self._closing = False
@@ -35,19 +35,21 @@ class Checkpointer:
         return dict(self._status)
 
     def on_first_estimate(self, stamp: float) -> None:
-        self.save()  # so that a node that never lives for a whole period still gets ahead
+        """Saves the state, and reports how long the gap was if the estimator resumed from a checkpoint."""
+        self.save()  # so that a node that keeps dying within one checkpoint period still makes progress
         if (resumed_from := self._status["resumed_from"]) is not None:
             self._status["gap"] = stamp - resumed_from
             logger.info("tracking again at %s, after a gap of %.6g s", stamp, stamp - resumed_from)
 
     def save(self) -> None:
-        """Returns at once. A state that is already on disk is not written again."""
+        """Takes a snapshot for the writing thread, and returns at once. An unchanged state is not written again."""
         snapshot = self._estimator.snapshot()
         if snapshot != self._wanted.snapshot:
             self._wanted = Checkpoint(snapshot, time.time())
         self._wake.set()
 
     def close(self) -> None:
+        """Waits a limited time for the last snapshot to be written."""
         self._closing = True
         self._wake.set()
         self._thread.join(LAST_WRITE_SECONDS)
@@ -55,6 +57,7 @@ class Checkpointer:
             logger.warning("%s: the disk has not answered, so the last checkpoint may be missing", self._path)
 
     def _resume(self) -> None:
+        """Restores the checkpoint, if there is one. An unusable file is renamed, so that it is not overwritten."""
         try:
             if checkpoint := checkpoint_file.read(self._path):
                 self._estimator.restore(checkpoint.snapshot)

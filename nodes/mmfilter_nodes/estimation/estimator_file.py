@@ -1,4 +1,4 @@
-"""Loads an estimator file, and checks the keys that only tables and the bus give a meaning."""
+"""Loads an estimator file, and checks the keys for tables, topics and ROS, which the engine does not interpret."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ _RESERVED = (messages.DIAGNOSTICS_TOPIC, messages.CONTROL_TOPIC, messages.REQUES
 
 
 def load_config(path: Path, solver: str | None = None) -> mmfilter.EstimatorConfig:
+    """Returns the checked configuration. `solver`, if given, overrides the file's."""
     try:
         config = mmfilter.EstimatorConfig.load(path, **({"solver": solver} if solver else {}))
     except ConfigError as error:

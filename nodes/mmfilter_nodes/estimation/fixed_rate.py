@@ -1,4 +1,4 @@
-"""One estimate for each tick of a timer, whether measurements came or not."""
+"""Gives one estimate for each tick of a timer, whether or not measurements have arrived."""
 
 import math
 
@@ -9,7 +9,11 @@ _MEASUREMENT_KEYS = ("sensor", "weights", "residuals")
 
 
 class FixedRate:
-    """Stamps may be on any clock, so the present is the newest stamp plus the time since it arrived."""
+    """Chooses the estimate for each tick: the newest one if it is unpublished, and otherwise a prediction.
+
+    Stamps may be on any clock, so the present time is taken as the newest stamp plus the time since it arrived. Every
+    `now` is a reading of the monotonic clock.
+    """
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
@@ -17,23 +21,27 @@ class FixedRate:
         self.restart(None, 0.0)
 
     def restart(self, stamp: float | None, now: float) -> None:
-        """After a reset, or a state that was set at `stamp`."""
+        """Starts the timing again from `stamp`, after a reset, a new state or a restart of the sensors' clock."""
         self._stamp, self._arrived = stamp, now
         self._published = -math.inf
         self.unpublished: Body | None = None
 
     def record(self, body: Body, now: float) -> None:
-        """Takes the estimate for a measurement."""
-        if self._stamp is None or body["stamp"] < self._stamp:  # the sensors' clock began again
+        """Keeps a measurement's estimate for the next tick."""
+        if self._stamp is None or body["stamp"] < self._stamp:  # the first stamp, or the sensors' clock restarted
             self.restart(body["stamp"], now)
         elif body["stamp"] > self._stamp:
             self._stamp, self._arrived = body["stamp"], now
         self.unpublished = body
 
     def tick(self, now: float) -> Body | None:
-        """None while there is no state to predict from."""
+        """Returns the estimate message to publish now, or None while there is no state to predict from.
+
+        That includes the time after the clock has restarted and before the first new estimate, when the estimator's
+        time is behind the last stamp.
+        """
         newest = self._estimator.time
-        if self._stamp is None or newest is None or newest < self._stamp:  # the last: a restart with no estimate yet
+        if self._stamp is None or newest is None or newest < self._stamp:
             return None
         body, self.unpublished = self.unpublished, None
         if body is None or body["stamp"] < self._published:
@@ -42,7 +50,7 @@ class FixedRate:
             if not prediction.fused:
                 return None
             measured, body = body, estimate_body(prediction.as_dict(), prediction.states, self._seq)
-            if measured:  # overtaken by a prediction on its way here, but no less a measurement
+            if measured:  # it is older than a published prediction, but its weights and status must still go out
                 body.update({key: measured[key] for key in _MEASUREMENT_KEYS})
                 if body["status"] == "predicted":
                     body["status"] = measured["status"]

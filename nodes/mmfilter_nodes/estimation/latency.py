@@ -1,13 +1,13 @@
-"""How long an estimator takes over a measurement, and how old the measurement is by then."""
+"""Measures how long an estimator takes over a measurement, and how old the measurement is by then."""
 
 import time
 
 SAME_CLOCK_SECONDS = 86_400.0
-"""A stamp farther than this from the wall clock is not Unix time, or is replayed, and so has no age."""
+"""A stamp further than this from the wall clock is replayed or is not Unix time, so its age is not reported."""
 
 
 class Latency:
-    """One thread notes, and another reports. Only totals are shared, so neither needs a lock."""
+    """Collects step times on one thread and reports them on another. They share only totals, so need no lock."""
 
     def __init__(self) -> None:
         self._count = self._count_reported = 0
@@ -15,7 +15,7 @@ class Latency:
         self._finished = self._stamp = 0.0
 
     def record(self, started: float, stamp: float) -> None:
-        """`started` is from `time.perf_counter`."""
+        """Records a step that has just ended. `started` is its start by `time.perf_counter`."""
         self._finished = finished = time.perf_counter()
         self._stamp = stamp
         taken = finished - started
@@ -25,7 +25,7 @@ class Latency:
             self._longest = taken
 
     def report(self) -> dict[str, float | None]:
-        """In seconds, over the measurements since the last report."""
+        """Returns the mean and longest step since the last report, and the last measurement's age, in seconds."""
         count, total = self._count - self._count_reported, self._total - self._total_reported
         if not count:
             return {"mean": None, "max": None, "age": None}

@@ -1,4 +1,4 @@
-"""The requests that an estimator node takes, and its replies."""
+"""Carries out the `reset` and `set_state` requests that an estimator node receives."""
 
 import reprlib
 from typing import Any
@@ -10,7 +10,7 @@ _REQUESTS = ("reset", "set_state")
 
 
 def answer(estimator: Estimator, node: str, request: Body) -> Body:
-    """Carries out a request, or leaves the estimator as it was and says why."""
+    """Carries out a request, and returns the reply. A refused request changes nothing, and its reply says why."""
     identity = request.get("id")
     reply = {"v": VERSION, "id": identity if isinstance(identity, (int, str)) else None, "node": node}
     try:
@@ -36,7 +36,7 @@ def _carry_out(estimator: Estimator, request: Body) -> None:
 
 
 def _is_numeric(value: Any, depth: int) -> bool:
-    """NumPy would take true for 1, and sometimes "1" as well."""
+    """Returns whether a value holds only numbers and None. NumPy alone would also accept True, and sometimes "1"."""
     if isinstance(value, (list, dict)):
         items = value.values() if isinstance(value, dict) else value
         return depth > 0 and all(_is_numeric(item, depth - 1) for item in items)

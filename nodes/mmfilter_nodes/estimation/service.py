@@ -16,6 +16,8 @@ TIMEOUT_CHECK_SECONDS = 0.02
 
 
 class EstimatorService:
+    """Connects an estimator to the bus, with the settings of an `EstimatorNode`."""
+
     def __init__(
         self,
         estimator: Estimator,
@@ -46,9 +48,10 @@ class EstimatorService:
             context.every(TIMEOUT_CHECK_SECONDS, lambda: health.check_timeouts(time.monotonic()))
 
     def run(self) -> None:
+        """Handles messages until the node is told to stop, and then saves the state and publishes the last estimate."""
         try:
             self._context.receive(self._handle)
-            if self._checkpointer:  # only here, as an exception may have come in the middle of a step
+            if self._checkpointer:  # not in `finally`, as an exception may have interrupted a step
                 self._checkpointer.save()
         finally:
             if self._checkpointer:
@@ -57,6 +60,7 @@ class EstimatorService:
             self._tick()
 
     def _handle(self, topic: str, body: Body) -> None:
+        """Fuses a measurement and publishes its estimates, or keeps them for the next tick at a fixed rate."""
         if topic == REQUEST_TOPIC:
             self._handle_request(body)
             return
@@ -76,6 +80,7 @@ class EstimatorService:
             self._context.publish(self._topic, estimate)
 
     def _handle_request(self, request: Body) -> None:
+        """Carries out a request that is meant for this node, and publishes the reply."""
         context = self._context
         if request.get("node") not in (None, context.name):
             return

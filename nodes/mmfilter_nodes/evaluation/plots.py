@@ -1,4 +1,4 @@
-"""Pictures of tracks against the truth."""
+"""Draws the scorer's plots of tracks against the truth."""
 
 import contextlib
 import itertools
@@ -16,7 +16,7 @@ from mmfilter import Array, EstimatorConfig
 from mmfilter_nodes.evaluation.scoring import Rmse, Series
 from mmfilter_nodes.logs.outputs import atomic_write
 
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")  # told apart under colour blindness too
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")  # distinguishable with colour blindness
 _CLOSE_UP_STEPS = 4
 
 
@@ -29,7 +29,7 @@ def plot_tracks(
     scores: Mapping[str, Rmse],
     raw: str,
 ) -> None:
-    """The whole run, a close-up of the worst measurement, and the error in time."""
+    """Saves a map of the whole run, a close-up of the worst measurement, and a plot of the error over time."""
     with _saved_figure(path, height=8) as figure:
         panels = figure.subplot_mosaic([["whole", "close"], ["error", "error"]], height_ratios=[3, 2])
         maps = panels["whole"], panels["close"]
@@ -72,7 +72,7 @@ def plot_states(
     broken: Mapping[str, Mapping[str, Sequence[float]]],
     raw: str,
 ) -> None:
-    """Each state in time, and the steps at which each track breaks each constraint."""
+    """Saves a plot of each state over time, and of the steps at which each track breaks each constraint."""
     with _saved_figure(path, height=2 + 1.5 * len(states)) as figure:
         *panels, strip = figure.subplots(len(states) + 1, sharex=True)
         rows: list[str] = []
@@ -108,6 +108,7 @@ def _saved_figure(path: Path, height: float) -> Iterator[Figure]:
 
 
 def _styles(labels: Sequence[str], raw: str) -> dict[str, dict[str, Any]]:
+    """Returns a line style for each label. The label `raw` is that of the raw measurements."""
     # The last track is drawn on top, and so gets the strongest colour.
     colours = dict(zip(reversed(labels), itertools.cycle(_COLOURS), strict=False))
     measured = {"color": "#d55e00", "marker": "x", "markersize": 5, "linestyle": "none"}
@@ -122,6 +123,7 @@ def _points(track: Series, stamps: Sequence[float], axes: Sequence[str]) -> Arra
 
 
 def _draw_roads(panel: Axes, config: EstimatorConfig, axes: Sequence[str]) -> None:
+    """Draws each annulus constraint on these two axes."""
     for name, constraint in config.constraints.items():
         ring = dict(constraint)
         if {"center", "inner", "outer"} <= ring.keys() and list(constraint.states) == list(axes):
@@ -131,6 +133,7 @@ def _draw_roads(panel: Axes, config: EstimatorConfig, axes: Sequence[str]) -> No
 
 
 def _close_up(whole: Axes, close: Axes, points: Array) -> None:
+    """Zooms one panel to a square around the points, and outlines that square on the other."""
     side = 1.15 * float(np.ptp(points, axis=0).max()) or 1.0
     left, bottom = (points.min(axis=0) + points.max(axis=0) - side) / 2
     close.set(xlim=(left, left + side), ylim=(bottom, bottom + side))

@@ -1,4 +1,4 @@
-"""Compares estimates with a table of true values."""
+"""Scores estimates and raw measurements against the truth."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
 Series = Mapping[float, Mapping[str, float]]
-"""States by name, at each stamp."""
+"""A track, as the values of the states by name at each stamp."""
 
 
 class Rmse:
-    """The root mean square of the distance from the truth, over some states taken together."""
+    """Accumulates the root mean square of the distance from the truth, over some states taken together."""
 
     def __init__(self, states: Iterable[str], angles: Sequence[str] = ()) -> None:
         self.states = tuple(states)
@@ -26,7 +26,7 @@ class Rmse:
         self._sum = 0.0
 
     def add(self, values: Mapping[str, float | None], truth: Mapping[str, float]) -> None:
-        """Leaves the sample out if either side lacks one of the states."""
+        """Adds a sample, unless the values or the truth lack one of the states."""
         errors = []
         for state in self.states:
             value, true = values.get(state), truth.get(state)
@@ -45,7 +45,7 @@ class Rmse:
 
 
 class Scorecard:
-    """The errors of a run's estimates, and of the measurements that read states directly."""
+    """Accumulates the errors of a run's estimates, and of the measurements that read states directly."""
 
     def __init__(self, truth: Truth, config: EstimatorConfig) -> None:
         self._truth = truth
@@ -76,10 +76,11 @@ class Scorecard:
 
     @property
     def raw(self) -> Rmse:
-        """The measurements' error in the leading states."""
+        """The error of the raw measurements in the truth's leading states."""
         return next(iter(self._measured.values()))
 
     def lines(self) -> list[str]:
+        """Returns the table of errors as text. Raises if the truth covers none of the estimates."""
         truth = self._truth
         if not any(rmse.count for rmse in self._estimated.values()):
             raise truth.no_overlap()

@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from mmfilter import Array, EstimatorConfig
 
 MAX_GAP_IN_PERIODS = 5
-"""Across a longer hole in the truth, a straight line is no reference."""
-# Only SI units: a column in degrees or feet would be compared with a state in other units.
+"""The truth is not interpolated across a longer gap, because a straight line would be too inaccurate."""
+# Only SI units match, because a column in degrees or feet would be compared with a state in other units.
 _UNITS = ("m", "mps", "m_s", "mps2", "m_s2", "rad", "radps", "rad_s")
 _Angle = TypeVar("_Angle", float, "Array")
 
 
 class Truth:
-    """True values by state name, interpolated linearly in time."""
+    """Holds the true values by state name, and interpolates them linearly in time."""
 
     def __init__(self, path: Path, config: EstimatorConfig, time_column: str | None) -> None:
         self.path = path
@@ -46,7 +46,10 @@ class Truth:
                     values[state].append(math.nan if value is None else value)
         position = [state for state in position_states(config) if state in indices]
         self.leading_states = position or list(indices)
-        """Those whose joint error is a run's one figure, and what `fit` minimises."""
+        """The position's states, or all matched states if there is no position.
+
+        Their joint error is a run's headline figure, and is what `fit` minimises.
+        """
         order = sorted(range(len(times)), key=times.__getitem__)
         self.times = array("d", (times[row] for row in order))
         self._values = {state: array("d", (column[row] for row in order)) for state, column in values.items()}
@@ -54,7 +57,7 @@ class Truth:
         self._max_gap = MAX_GAP_IN_PERIODS * statistics.median(periods or [0.0])
 
     def at(self, time: float) -> dict[str, float]:
-        """Empty where the truth does not cover the time."""
+        """Returns the true values at a time, or an empty dictionary if the truth does not cover it."""
         after = bisect.bisect_left(self.times, time)
         if after < len(self.times) and self.times[after] == time:
             return {state: column[after] for state, column in self._values.items()}
@@ -75,25 +78,29 @@ class Truth:
         return [[known.get(state, math.nan) for state in states] for known in map(self.at, times)]
 
     def no_overlap(self) -> FileError:
+        """Returns the error for a truth that covers none of the estimates."""
         span = f"{self.times[0]} to {self.times[-1]}"
         return FileError(f"{self.path}: has no value at any estimate's time; its times run from {span}")
 
 
 def wrap_angle(angle: _Angle) -> _Angle:
+    """Wraps an angle, or an array of angles, into [-pi, pi)."""
     return (angle + math.pi) % math.tau - math.pi
 
 
 def direct_channels(config: EstimatorConfig) -> dict[str, Sequence[str]]:
-    """The sensors that measure states as they are, with those states."""
+    """Returns the sensors whose channels are all states, each with those states."""
     channels = {name: config.channels(name) for name in config.sensors}
     return {name: states for name, states in channels.items() if set(states) <= set(config.states)}
 
 
 def position_states(config: EstimatorConfig) -> list[str]:
+    """Returns the states that make up the position: the model's axes, or else any of x, y and z."""
     return [name for name in getattr(config.model, "axes", ("x", "y", "z")) if name in config.states]
 
 
 def _match_columns(table: Table, config: EstimatorConfig) -> dict[str, int]:
+    """Returns each state's column, which is named after the state or as in a direct sensor's `columns`."""
     candidates = {state: [state, *(f"{state}_{unit}" for unit in _UNITS)] for state in config.states}
     for name, states in direct_channels(config).items():
         for state, column in zip(states, config.sensors[name].columns or (), strict=False):

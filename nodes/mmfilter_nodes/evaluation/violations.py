@@ -1,7 +1,5 @@
 """Where a track breaks an estimator's constraints, whichever filter made it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

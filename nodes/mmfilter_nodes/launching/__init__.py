@@ -1,1 +1,1 @@
-"""From a launch file to running processes."""
+"""Reads a launch file, and runs its nodes as processes."""

@@ -1,6 +1,6 @@
-"""A launch's own bus: a process that comes back at the same address when it dies, and ends with the launcher.
+"""Runs a launch's own bus as a process, which is restarted at the same address if it dies.
 
-In a thread of the launcher, a failed assertion inside ZeroMQ would take every node down with it.
+The bus is not a thread of the launcher, because then a failed assertion inside ZeroMQ would end every node.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ from mmfilter_nodes.launching.subprocesses import describe_exit, start_module
 
 @contextlib.contextmanager
 def serve_or_join(address: Address | None) -> Iterator[Address]:
-    """Uses the bus that already runs at the address, or else keeps one running."""
+    """Starts a bus and yields its address. If a bus already runs at the given address, that one is used instead."""
     with contextlib.ExitStack() as stack:
         try:
             address = stack.enter_context(contextlib.closing(_BusProcess(address))).address
@@ -30,6 +30,8 @@ def serve_or_join(address: Address | None) -> Iterator[Address]:
 
 
 class _BusProcess:
+    """Starts the bus's process, and restarts it from a thread whenever it dies, until `close` is called."""
+
     def __init__(self, address: Address | None) -> None:
         self._closing = threading.Event()
         self._starting = threading.Lock()
@@ -60,7 +62,7 @@ class _BusProcess:
             if not self._closing.is_set():
                 logger.warning("the bus %s; starting it again", describe_exit(code))
                 self._restart()
-        with self._process:  # waits for one that was started at the last moment
+        with self._process:  # wait for a bus that was restarted just before `close`
             pass
 
     def _restart(self) -> None:
@@ -77,7 +79,10 @@ class _BusProcess:
 
 
 def main() -> None:
-    """Prints its address or its refusal, and runs until the launcher's end closes its standard input."""
+    """Runs in the bus's process. It prints its address or an error, and serves until its standard input closes.
+
+    That input is a pipe from the launcher, so the bus ends when the launcher does.
+    """
     log_to_stderr()
     try:
         with serve(Address.from_environment()) as address:

@@ -1,7 +1,7 @@
 """The program that each node's process runs.
 
-The launcher writes JSON lines to its standard input: first what to run, then orders. The end of that
-input means that the launcher is dead, however it died, and the node then ends too.
+The launcher writes JSON lines to its standard input. The first says which node to run. Later ones name the nodes that
+have exited, or tell this one to stop. If the input ends, the launcher has died, and the node then ends too.
 """
 
 import contextlib
@@ -23,10 +23,12 @@ from mmfilter_nodes.runtime.context import Context
 from mmfilter_nodes.runtime.diagnostics import Diagnostics
 
 READY_LINE = "\x00ready"
+"""A node prints this to tell the launcher that it has finished its set-up."""
 
 
 def main() -> int:
-    # Unbuffered, because a thread blocked in a buffered read aborts the interpreter's shutdown.
+    """Runs the node that the launcher names, and returns the process's exit status."""
+    # The input is unbuffered, because a thread blocked in a buffered read aborts the interpreter's shutdown.
     from_launcher = os.fdopen(0, "rb", buffering=0)
     task = json.loads(from_launcher.readline())
     topology, launch_state = Topology(**task["topology"]), LaunchState()
@@ -41,6 +43,7 @@ def main() -> int:
 
 
 def _run(task: dict[str, Any], topology: Topology, launch_state: LaunchState) -> None:
+    """Connects to the bus, runs the node, and waits until its consumers have handled all that it sent."""
     with contextlib.closing(Sockets(Address.parse(os.environ["MMFILTER_BUS"]))) as sockets:
         flow = FlowControl(sockets, topology, launch_state)
         facts = {"respawns": task["respawns"], "subscribes": topology.subscribes, "publishes": topology.publishes}
@@ -49,7 +52,7 @@ def _run(task: dict[str, Any], topology: Topology, launch_state: LaunchState) ->
         try:
             node = installed_plugins().types(NodeType)[task["type"]].from_mapping(task["params"])  # type: ignore[type-abstract]
             with contextlib.suppress(Stopped):
-                node.run(Context(topology, flow, launch_state, diagnostics, _announce_ready))
+                node.run(Context(flow, diagnostics, _announce_ready))
             flow.drain()
             failed = False
         finally:
@@ -57,13 +60,14 @@ def _run(task: dict[str, Any], topology: Topology, launch_state: LaunchState) ->
 
 
 def _announce_ready() -> None:
-    # From here SIGTERM unwinds the node. Until now it killed outright, as a compiler swallows exceptions.
+    # From now on SIGTERM raises an exception. During set-up it kills outright, as the compiler swallows exceptions.
     if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     print(READY_LINE, flush=True)
 
 
 def _follow_launcher(from_launcher: IO[bytes], topology: Topology, launch_state: LaunchState) -> None:
+    """Applies the launcher's messages. If the launcher dies, it stops the node, by force after a grace period."""
     for line in from_launcher:
         message = json.loads(line)
         launch_state.exited.update(message.get("exited", ()))

@@ -1,4 +1,4 @@
-"""Which node waits for which, and which waits in vain."""
+"""Works out from their topics which nodes wait for which, and which topics nobody publishes."""
 
 import difflib
 import secrets
@@ -10,9 +10,9 @@ from mmfilter_nodes.launching.naming import SHARED_TOPICS
 
 
 def build_topologies(nodes: Sequence[PlannedNode]) -> dict[str, Topology]:
-    """Makes each node wait for those that subscribe to it.
+    """Returns each node's topology, in which it waits for the nodes that subscribe to it.
 
-    A link that closes a loop still carries messages, but nobody waits on it, as that could deadlock.
+    A link that closes a loop still carries messages, but no node waits on it, because that could deadlock.
     """
     consumers: dict[str, dict[str, list[str]]] = {}
 
@@ -37,7 +37,7 @@ def build_topologies(nodes: Sequence[PlannedNode]) -> dict[str, Topology]:
 
 
 def unpublished(nodes: Sequence[PlannedNode]) -> list[str]:
-    """A warning for each topic that a node waits on and that nothing in the launch publishes."""
+    """Returns a warning for each topic that a node subscribes to and that no node in the launch publishes."""
     published = sorted({topic for node in nodes for topic in node.publishes} - set(SHARED_TOPICS))
     warnings = []
     for node in nodes:

@@ -1,4 +1,4 @@
-"""Reads a launch file into the nodes that it would start, refusing whatever would stop one from running."""
+"""Reads a launch file into the nodes that it would start, and refuses it if any of them could not run."""
 
 import contextlib
 import reprlib
@@ -21,16 +21,19 @@ _ACTIONS = ("arg", "node", "include", "group")
 
 @dataclass(frozen=True)
 class PlannedNode:
+    """A checked node that is ready to start. Its name and topics are those that it has on the bus."""
+
     name: str
     entry: NodeEntry
     node: Node
     subscribes: Sequence[str]
     publishes: Sequence[str]
     renamed: dict[str, str]
-    """The node's own name for each topic that has another on the bus."""
+    """Maps a topic's name on the bus to the node's own name for it, where the two differ."""
 
 
 def parse_arguments(texts: Sequence[str]) -> dict[str, str]:
+    """Returns the values of NAME:=VALUE arguments by name."""
     pairs = [word.partition(":=") for word in texts]
     for word, (name, separator, _) in zip(texts, pairs, strict=True):
         if not (name and separator):
@@ -39,6 +42,7 @@ def parse_arguments(texts: Sequence[str]) -> dict[str, str]:
 
 
 def load(file: Path, arguments: Mapping[str, Any]) -> list[PlannedNode]:
+    """Returns the nodes of a launch file and of the files that it includes."""
     reader = _Reader()
     reader.read_file(file, arguments, {}, ())
     if not reader.nodes:
@@ -50,6 +54,7 @@ def load(file: Path, arguments: Mapping[str, Any]) -> list[PlannedNode]:
 
 @contextlib.contextmanager
 def _locating_errors(*key: str | int, file: Path | None = None) -> Iterator[None]:
+    """Adds a key and a file to the errors raised in the block, so that they say where the mistake is."""
     try:
         yield
     except ConfigError as error:
@@ -59,6 +64,8 @@ def _locating_errors(*key: str | int, file: Path | None = None) -> Iterator[None
 
 
 class _Reader:
+    """Walks the entries of a launch file and its includes, and collects their nodes."""
+
     def __init__(self) -> None:
         self.nodes: dict[str, PlannedNode] = {}
         self.files: list[Path] = []
@@ -70,6 +77,7 @@ class _Reader:
     def read_file(
         self, file: Path, given: Mapping[str, Any], inherited: Mapping[str, Any], parents: tuple[Path, ...]
     ) -> None:
+        """Reads one file. It must declare each `given` argument, but need not declare the `inherited` ones."""
         chain = (*parents, file.resolve())
         if chain[-1] in parents or len(chain) > MAX_INCLUDE_DEPTH:
             problem = "include each other" if chain[-1] in parents else "are nested too deep"
@@ -124,17 +132,18 @@ class _Reader:
 
     @contextlib.contextmanager
     def _in_namespace(self, entry: Namespaced) -> Iterator[None]:
+        """Applies an entry's namespace and remappings in the block, and then refuses any remapping that was unused."""
         outer, first_topic, switched_off = self._naming, len(self._naming.seen), self._switched_off
         self._naming = outer.within(entry.namespace, entry.remap)
         yield
         self._naming = outer
-        if self._switched_off == switched_off:  # otherwise a remapping may be meant for a node that is off
+        if self._switched_off == switched_off:  # an unused remapping may be for a node that is switched off
             refuse_unused(entry.remap, outer.seen[first_topic:])
 
     def _declare(self, arg: Arg, scope: Scope) -> None:
         self._declared.append(arg.name)
         if arg.name in scope.variables:
-            return  # its default stays unexpanded: it may name an environment variable that is not set
+            return  # the default is not expanded, as it may name an environment variable that is not set
         advice = f"give {arg.name}:=VALUE. {arg.description}".strip()
         if "default" not in arg.model_fields_set:
             raise ConfigError(f"the argument {arg.name!r} has no default; {advice}")
@@ -144,6 +153,7 @@ class _Reader:
             raise ConfigError(f"{error}; or {advice}", ["default"]) from None
 
     def _add_node(self, entry: NodeEntry) -> None:
+        """Builds and checks a node, and adds it under its name on the bus."""
         name = self._naming.node_name(entry.name or entry.type)
         registry = installed_plugins()
         types = registry.types(NodeType)  # type: ignore[type-abstract]
@@ -185,7 +195,10 @@ def _check_respawning(entry: NodeEntry, node: Node) -> None:
 
 
 def _enabled(settings: Any, scope: Scope) -> bool:
-    """Looks at the condition alone, so that an entry that is switched off needs none of its arguments."""
+    """Returns whether an entry is switched on.
+
+    Only its condition is expanded, so that an entry that is switched off needs none of its arguments.
+    """
     keys = [key for key in ("if", "unless") if isinstance(settings, Mapping) and key in settings]
     condition = Condition.from_mapping(scope.expand({key: settings[key] for key in keys}))
     return condition.if_ and not condition.unless
@@ -198,13 +211,14 @@ def _without_condition(settings: Any) -> Any:
 
 
 def _expand_except_children(settings: Any, scope: Scope) -> Any:
-    """A group's children are expanded one by one, as they may declare arguments."""
+    """Expands a group's own keys. Its children are expanded later, one by one, as they may declare arguments."""
     if not isinstance(settings, Mapping):
         return settings
     return {**settings, **scope.expand({key: value for key, value in settings.items() if key != "children"})}
 
 
 def _paths_in(value: Any) -> Iterator[Path]:
+    """Yields every path among a node's parameters."""
     if isinstance(value, Path):
         yield value
     elif isinstance(value, (Mapping, list, tuple)):
@@ -213,12 +227,13 @@ def _paths_in(value: Any) -> Iterator[Path]:
 
 
 def _refuse_overwriting(nodes: Sequence[PlannedNode], launch_files: Sequence[Path]) -> None:
+    """Raises if a node would write a launch file, or a file that any other parameter names."""
     for writer in nodes:
         for output in (*writer.node.writes(), *writer.node.keeps()):
             users = [("the launch", file) for file in launch_files]
             for other in nodes:
                 users += [(f"node {other.name!r}", path) for path in _paths_in(dict(other.node))]
-            with contextlib.suppress(ValueError):  # the parameter that names the output is no rival
+            with contextlib.suppress(ValueError):  # the parameter that names the output itself is not a clash
                 users.remove((f"node {writer.name!r}", output))
             for user, path in users:
                 if same_file(path, output):

@@ -1,4 +1,4 @@
-"""Namespaces and remapping: from the names that a node uses to those on the bus."""
+"""Applies namespaces and remappings, which turn the names that a node uses into those on the bus."""
 
 from __future__ import annotations
 
@@ -12,24 +12,28 @@ from mmfilter import ConfigError, Name, Parameters, unknown_name
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, checked_topic
 
 SHARED_TOPICS = (DIAGNOSTICS_TOPIC, REQUEST_TOPIC, REPLY_TOPIC)
-"""Their messages name the node, so one topic serves every namespace."""
+"""These topics are the same in every namespace, because their messages name the node that they concern."""
 
 
 class Remap(Parameters):
+    """One item of an entry's `remap` list."""
+
     from_: Name = Field(alias="from")
     to: Name
 
 
 @dataclass(frozen=True)
 class Naming:
+    """The namespace and the remappings that apply at one place in a launch file."""
+
     namespace: str = ""
-    """Empty, or such as `/fleet/robot1`."""
+    """It is empty at the root, and otherwise has the form `/fleet/robot1`."""
     remaps: Mapping[str, str] = field(default_factory=dict)
     seen: list[str] = field(default_factory=list)
-    """The own names of every topic resolved in this launch so far, which show whether a remapping was used."""
+    """Every topic resolved in this launch so far, by its node's own name. It shows whether a remapping was used."""
 
     def within(self, namespace: str, remaps: Sequence[Remap]) -> Naming:
-        """A leading slash starts from the root, in a namespace and in a remapping's target."""
+        """Returns the naming inside an entry. A namespace or a target with a leading slash starts from the root."""
         if not re.fullmatch(r"/?([^\W_][\w.-]*(/|\Z))*", namespace):
             raise ConfigError(f"expected a namespace such as robot1 or /fleet/robot1, got {namespace!r}", ["namespace"])
         inner = _resolve(self.namespace, namespace).rstrip("/")
@@ -45,7 +49,7 @@ class Naming:
         return f"{self.namespace[1:]}/{name}" if self.namespace else name
 
     def own_names(self, topics: Sequence[str]) -> dict[str, str]:
-        """A node's topics by their names on the bus."""
+        """Returns a map from each topic's name on the bus to the node's own name for it. Raises if two collide."""
         self.seen.extend(topics)
         by_bus_name: dict[str, str] = {}
         for topic in topics:
@@ -56,11 +60,12 @@ class Naming:
         return by_bus_name
 
     def on_bus(self, topic: str) -> str:
+        """Returns the name that a node's topic has on the bus."""
         return topic if topic in SHARED_TOPICS else self.remaps.get(topic, self.namespace + topic)
 
 
 def refuse_unused(remaps: Sequence[Remap], topics: Sequence[str]) -> None:
-    """A misspelt remapping would otherwise leave a node on the wrong topic without a word."""
+    """Raises if a remapping matches none of the topics. A misspelt one would silently leave a node unconnected."""
     for index, remap in enumerate(remaps):
         if (source := _resolve("", remap.from_)) not in topics:
             raise ConfigError(unknown_name("topic", source, topics), ["remap", index, "from"])
@@ -71,6 +76,7 @@ def _resolve(namespace: str, name: str) -> str:
 
 
 def _check_remappable(topic: str, index: int, key: str) -> str:
+    """Returns the topic if it is valid and may take part in a remapping."""
     if topic in SHARED_TOPICS:
         raise ConfigError(f"{topic} is shared by all nodes, and takes no part in remapping", ["remap", index, key])
     return checked_topic(topic, "remap", index, key)

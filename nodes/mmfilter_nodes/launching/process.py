@@ -1,4 +1,4 @@
-"""One node's process, as the launcher sees it."""
+"""The launcher's handle on one node's process."""
 
 import contextlib
 import dataclasses
@@ -19,7 +19,7 @@ from mmfilter_nodes.launching.watchdog import Watchdog, signal_group
 
 
 class NodeProcess:
-    """Calls `on_line` for each line that the node prints and `on_exit` after the last, from other threads."""
+    """Starts a node. From other threads, it calls `on_line` for each line that the node prints, and then `on_exit`."""
 
     def __init__(
         self,
@@ -47,11 +47,13 @@ class NodeProcess:
         self.send(type=entry.type, params=entry.params, topology=dataclasses.asdict(topology), respawns=respawns)
 
     def send(self, **message: Any) -> None:
-        with contextlib.suppress(OSError):  # it has exited, and that is reported on its own
+        """Writes a message to the node's standard input, for `child` to read."""
+        with contextlib.suppress(OSError):  # the node has exited, which `on_exit` reports
             self._to_node.write(json.dumps(message, default=str).encode() + b"\n")
             self._to_node.flush()
 
     def stop(self) -> None:
+        """Asks the node to finish its work and exit."""
         if not self.was_told_to_stop:
             self.was_told_to_stop = True
             self.send(stop=True)
@@ -80,5 +82,5 @@ class NodeProcess:
     def _await_exit(self, on_exit: Callable[[int], None]) -> None:
         code = self._process.wait()
         self.kill()
-        self._relay.join(timeout=1.0)  # a helper that left the node's session may hold the pipe open
+        self._relay.join(timeout=1.0)  # a child that left the node's session may keep the pipe open
         on_exit(code)

@@ -1,4 +1,4 @@
-"""`$(var x)`, `$(env X)` and `$(dirname)`. What they give is never expanded again."""
+"""Expands `$(var x)`, `$(env X)` and `$(dirname)` in a launch file. Their results are not expanded again."""
 
 import os
 import re
@@ -14,11 +14,13 @@ _FORMS = {"var": "$(var NAME)", "env": "$(env NAME) or $(env NAME DEFAULT)", "di
 
 @dataclass(frozen=True)
 class Scope:
+    """The file and the arguments that substitutions refer to at one place in a launch file."""
+
     file: Path
     variables: dict[str, Any]
 
     def expand(self, value: Any) -> Any:
-        """Substitutes in every text within a value."""
+        """Returns the value with the substitutions made in every string within it."""
         if isinstance(value, str):
             return self._expand_text(value)
         if isinstance(value, Mapping):
@@ -34,6 +36,7 @@ class Scope:
             raise error.under(key) from None
 
     def _expand_text(self, text: str) -> Any:
+        """Expands one string. Substitutions may be nested, so `levels` has the parts read so far at each depth."""
         levels: list[list[Any]] = [[]]
         for token in filter(None, re.split(r"(\$\(|\))", text)):
             if token == "$(":
@@ -49,6 +52,7 @@ class Scope:
         return levels[0][0] if len(levels[0]) == 1 else _join(levels[0])
 
     def _look_up(self, inner: str) -> Any:
+        """Returns the value of one substitution, given the text between its brackets."""
         kind, *words = inner.split(maxsplit=2) or [""]
         if kind == "dirname" and not words:
             return str(self.file.absolute().parent)

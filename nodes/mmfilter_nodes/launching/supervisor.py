@@ -1,9 +1,9 @@
 """Starts the nodes, labels their output, and ends the launch.
 
-Every ending is the same: a node is told to stop once all that feed it have exited, and it exits once its
-consumers have handled all that it sent. After a signal or a failure, that order has a time limit.
+A launch always ends in the same order. A node is told to stop once all its publishers have exited, and it exits once
+its consumers have handled all that it sent. After a signal or a failure, this has a time limit.
 
-A node that is due to respawn has not gone: its publishers wait for it as for any slow consumer.
+A node that is due to respawn does not count as exited, so its publishers wait for it as for any slow consumer.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ from mmfilter_nodes.launching.watchdog import Watchdog
 STOP_SECONDS = 5.0
 TERMINATE_SECONDS = 2.0
 REPEAT_SECONDS = 0.25
-"""Wrappers such as `timeout` deliver one signal twice. A repeat this soon is not a second request."""
+"""A signal repeated this soon is ignored, because wrappers such as `timeout` deliver one signal twice."""
 _LABEL = "launch"
 
 
@@ -39,6 +39,8 @@ def launch(nodes: Sequence[PlannedNode]) -> int:
 
 
 class _Supervisor:
+    """Runs the event loop of one launch, which reacts to the nodes' output and exits, and to signals."""
+
     def __init__(self, nodes: Sequence[PlannedNode], bus: Address, watchdog: Watchdog) -> None:
         self._nodes = {node.name: node for node in nodes}
         self._bus = bus
@@ -60,6 +62,7 @@ class _Supervisor:
         self._closing_line = "finished"
 
     def run(self) -> int:
+        """Starts the nodes, handles events until none is left running, and returns the exit status."""
         self._print_line(_LABEL, f"MMFILTER_BUS={self._bus}")
         with _handling_signals(partial(self._enqueue, self._on_signal)):
             try:
@@ -95,6 +98,7 @@ class _Supervisor:
         self._print_line(_LABEL, "started " + ", ".join(f"{name} (pid {self._alive[name].pid})" for name in names))
 
     def _respawn(self) -> None:
+        """Restarts the failed nodes whose delay is over, or gives them up if the launch is ending."""
         for name, due in list(self._respawn_at.items()):
             if self._ending:
                 del self._respawn_at[name]
@@ -109,6 +113,7 @@ class _Supervisor:
         self._work.put(partial(action, *arguments))
 
     def _on_line(self, name: str, line: str) -> None:
+        """Prints a node's line, and notes whether it announces that the node is ready."""
         text = line.removesuffix(READY_LINE)
         if text or not line:
             self._print_line(name, text)
@@ -119,6 +124,7 @@ class _Supervisor:
                 self._print_line(_LABEL, "ready")
 
     def _on_exit(self, name: str, code: int) -> None:
+        """Schedules a respawn, fails the launch or ends it, as the node's exit status and settings require."""
         process = self._alive.pop(name)
         process.close()
         if code != 0 and not self._status:
@@ -137,11 +143,12 @@ class _Supervisor:
         self._announce_exit(name)
 
     def _announce_exit(self, name: str) -> None:
+        """Tells the other nodes not to wait for this one any more. The launch ends once all its sources have exited."""
         self._exited.append(name)
         if self._sources and self._sources.issubset(self._exited):
             self._ending = True
         if self._ending:
-            self._stop_in_order()  # first, so that no source takes its consumer's exit as leave to go on
+            self._stop_in_order()  # first, or a source that was waiting for this node would go on publishing
         for process in self._alive.values():
             process.send(exited=[name])
 
@@ -150,18 +157,20 @@ class _Supervisor:
             return
         self._signalled_at = time.monotonic()
         if self._status:
-            self._deadline = time.monotonic()  # asked again: hurry
+            self._deadline = time.monotonic()  # the launch is already stopping, so stop waiting for the nodes
         else:
             self._abort(128 + number, f"stopped by {signal.Signals(number).name}")
 
     def _abort(self, status: int, closing_line: str) -> None:
+        """Begins to end the launch with this exit status, and sets the time limit for the nodes to stop."""
         self._status, self._closing_line, self._ending = status, closing_line, True
         self._deadline = time.monotonic() + STOP_SECONDS
         for process in self._alive.values():
-            if not process.is_ready:  # it has nothing to lose, and may be deep in a compilation
+            if not process.is_ready:  # it has no data to lose, and may be in a long compilation
                 process.terminate()
 
     def _stop_in_order(self) -> None:
+        """Stops each node whose publishers have all exited. After the time limit, it terminates and then kills all."""
         with_live_publisher = {name for process in self._alive.values() for name in process.topology.consumers}
         for name, process in self._alive.items():
             if name not in with_live_publisher:
@@ -184,6 +193,7 @@ class _Supervisor:
 
 @contextlib.contextmanager
 def _handling_signals(handle: Callable[[int], None]) -> Iterator[None]:
+    """Calls `handle` for SIGINT, SIGTERM and SIGHUP within the block."""
     numbers = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # respect nohup
         numbers.append(signal.SIGHUP)

@@ -1,1 +1,1 @@
-"""The files that hold measurements and estimates."""
+"""Reads and writes the files that hold measurements and estimates."""

@@ -1,4 +1,4 @@
-"""ROS 1 and ROS 2 bags as logs, through rosbags."""
+"""Reads ROS 1 and ROS 2 bags as logs, through the rosbags library."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _SUFFIXES = (".bag", ".mcap", ".db3")
 def is_bag(path: Path) -> bool:
     if path.is_dir():
         return any(inside.name == "metadata.yaml" or inside.suffix in _SUFFIXES[1:] for inside in path.iterdir())
-    if not path.is_file():  # looking into a pipe would use it up
+    if not path.is_file():  # peeking into a pipe would consume its data
         return False
     with open_log(path) as file:
         return file.peek(8).startswith(_ROS1_START) or (path.suffix in _SUFFIXES and not is_recording(file))
@@ -40,6 +40,7 @@ def require_rosbags(path: Path) -> None:
 
 @functools.cache
 def typestore(distribution: str) -> Any:
+    """Returns rosbags' standard message definitions for a ROS distribution."""
     from rosbags.typesys import Stores, get_typestore
 
     return get_typestore(Stores[distribution])
@@ -47,6 +48,7 @@ def typestore(distribution: str) -> Any:
 
 @contextlib.contextmanager
 def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Iterator[BagReader]:
+    """Opens a bag, and yields a reader of the messages for these sensors."""
     require_rosbags(path)
     from rosbags import rosbag1, rosbag2
 
@@ -57,14 +59,14 @@ def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Ite
         try:
             reader: Any = rosbag1.Reader(path) if is_ros1 else rosbag2.Reader(path)
             stack.enter_context(reader)
-        except Exception as error:  # a damaged file fails in the storage library's own ways
+        except Exception as error:  # each storage library raises its own errors for a damaged file
             repair = "rosbag reindex" if is_ros1 else "ros2 bag reindex"
             raise FileError(f"{path}: cannot be read as a ROS bag: {error} (if cut short, try `{repair}`)") from None
         yield BagReader(path, reader, is_ros1, [each for each in ros_inputs(config) if each.sensor in sensors])
 
 
 class BagReader:
-    """The sensors' messages, in the order in which they were recorded."""
+    """Yields the measurements in a bag, in the order in which they were recorded."""
 
     def __init__(self, path: Path, reader: Any, is_ros1: bool, inputs: Sequence[RosInput]) -> None:
         self._path, self._reader, self._is_ros1 = path, reader, is_ros1
@@ -120,12 +122,15 @@ class BagReader:
             raise self.error(self._count + 1, f"is damaged: {error!r}") from None
 
     def _decode(self, raw: bytes, type_name: str) -> Any:
-        """By the standard definitions. rosbags would turn those inside the bag into code, and run it."""
+        """Decodes a message by ROS's standard definitions.
+
+        The definitions inside the bag are not used, because rosbags would turn them into code and run it.
+        """
         from rosbags.serde import SerdeError
 
         if self._is_ros1:
             return typestore("ROS1_NOETIC").deserialize_ros1(raw, type_name)
-        if type_name == RANGE:  # it gained its variance after Humble
+        if type_name == RANGE:  # Range gained a variance field after Humble, so try the newer definition first
             with contextlib.suppress(SerdeError):
                 return typestore("ROS2_JAZZY").deserialize_cdr(raw, type_name)
         return typestore("ROS2_HUMBLE").deserialize_cdr(raw, type_name)

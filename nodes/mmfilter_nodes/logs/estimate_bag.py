@@ -15,7 +15,7 @@ from mmfilter_nodes.ros.odometry import MessageMaker, MotionReader, nanoseconds
 
 @contextlib.contextmanager
 def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body], None]]:
-    """Gives a function that writes one estimate. The file appears whole or not at all."""
+    """Yields a function that writes one estimate message. The file is written atomically."""
     require_rosbags(path)
     from rosbags.rosbag2 import StoragePlugin, Writer
 
@@ -25,7 +25,7 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
         reader = MotionReader(states)
     store, target = typestore("ROS2_HUMBLE"), path.resolve()
     maker = MessageMaker(store.types.__getitem__)
-    # rosbags writes a folder. The MCAP file in it describes itself, so it alone is kept.
+    # rosbags writes a folder. Only the MCAP file in it is kept, as that can be read without the rest.
     with writing(path), tempfile.TemporaryDirectory(prefix=".partial", dir=target.parent) as scratch:
         folder = Path(scratch, "estimates")
         with Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as bag:
@@ -46,6 +46,7 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
 
 @contextlib.contextmanager
 def _translating_errors(path: Path) -> Iterator[None]:
+    """Turns an estimate that cannot be written as Odometry into a `FileError` that names the bag."""
     try:
         yield
     except MalformedMessage as error:

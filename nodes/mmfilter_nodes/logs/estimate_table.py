@@ -14,7 +14,7 @@ _DETAIL_COLUMNS = ("status", "sensor", "solver", "iterations", "min_weight", "ac
 
 
 class EstimateTable:
-    """The first message fixes the columns. Floats are written with all the digits that they need."""
+    """Writes a row for each estimate, with floats at full precision. The first estimate decides the columns."""
 
     def __init__(self, file: IO[str]) -> None:
         self._file = file
@@ -37,12 +37,13 @@ class EstimateTable:
         if self._states is None:
             self._states = states
             self._file.write(_quoted(_header(states)) + "\n")
-        # Numbers need no quoting, and the csv module would take as long to find that out as to spell them.
+        # Numbers need no quoting, so they bypass the csv module, whose checks take as long as formatting them does.
         self._file.write(f"{','.join(map(repr, [stamp, *mean.values(), *deviations]))},{details}\n")
 
 
 @functools.lru_cache(maxsize=256)
 def _cells(*texts: str) -> str:
+    """Returns texts as CSV cells, quoted and safe for a spreadsheet. The same few texts recur, so they are cached."""
     return _quoted([escape_formula(text) for text in texts])
 
 
@@ -53,6 +54,7 @@ def _quoted(cells: Sequence[str]) -> str:
 
 
 def _header(states: Sequence[str]) -> list[str]:
+    """Returns the columns' names. A state whose name clashes with another column gets the prefix `state_`."""
     deviations = [f"sd_{state}" for state in states]
     taken = {"t", *deviations, *_DETAIL_COLUMNS}
     means = [f"state_{state}" if state in taken else escape_formula(state) for state in states]

@@ -4,8 +4,6 @@ Sorting on the bare stamps would not do: one wild stamp would hold back the rest
 had ended, and a log that starts over would run its second pass before the others had finished their first.
 """
 
-from __future__ import annotations
-
 import heapq
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""Opening files for writing without destroying anything by accident."""
+"""Writes output files without destroying anything by accident."""
 
 import contextlib
 import os
@@ -11,6 +11,7 @@ from mmfilter_nodes.errors import FileError
 
 
 def same_file(one: Path, other: Path) -> bool:
+    """Returns whether two paths lead to the same file, even if it does not exist yet."""
     try:
         return one.samefile(other)
     except OSError:
@@ -19,7 +20,7 @@ def same_file(one: Path, other: Path) -> bool:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Makes the file's folder, and names the file in any failure of the disk."""
+    """Creates the file's folder, and turns any failure of the disk in the block into a `FileError` that names it."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
@@ -31,7 +32,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """Gives a path to write, which takes the place of `path` only if the block succeeds."""
+    """Yields a temporary path to write, which replaces `path` only if the block succeeds."""
     with writing(path):
         if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
             yield path

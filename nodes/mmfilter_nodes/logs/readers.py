@@ -1,4 +1,4 @@
-"""An estimator's measurements, from one table or one recording."""
+"""Reads a table or a recording as a sequence of log entries. `bags` does the same for ROS bags."""
 
 from __future__ import annotations
 
@@ -21,11 +21,12 @@ _MAX_WARNINGS = 10
 
 
 class LogReader(Protocol):
-    """One log of any format."""
+    """Reads one log, of any format."""
 
     inputs: list[str | None]
-    """The sensors that it feeds, and None if it holds control inputs on their own."""
+    """The sensors that the log feeds. It includes None if the log has entries with only control inputs."""
     controls: set[str]
+    """The control inputs that the log can hold."""
 
     def __iter__(self) -> Iterator[LogEntry]: ...
 
@@ -33,12 +34,14 @@ class LogReader(Protocol):
 
 
 class LogEntry(NamedTuple):
+    """A measurement from a log, with its sensor and where it was read."""
+
     sensor: str | None
-    """None where the values are control inputs."""
+    """The sensor's name, or None if the values are control inputs."""
     measurement: Measurement
     log: LogReader
     location: int
-    """For `log.error`: by the time that an entry is refused, its log may have been read further."""
+    """The number of the line or message. By the time that an entry is refused, its log may have been read further."""
 
     def error(self, problem: Exception) -> FileError:
         """Returns an error that states the problem, with the file and the line or message that caused it."""
@@ -46,7 +49,7 @@ class LogEntry(NamedTuple):
 
 
 class TableReader:
-    """A row holds a time, and readings of the sensors that have a layout in it, or control inputs, or both."""
+    """Turns each row of a table into an entry for each sensor that has values in it, or one for control inputs."""
 
     def __init__(
         self, table: Table, layouts: Sequence[Layout], config: EstimatorConfig, time_column: str | None
@@ -71,7 +74,7 @@ class TableReader:
                 if not self._layouts:
                     yield LogEntry(None, Measurement(stamp, control), self, table.line)
                     continue
-            if only and (measurement := only.read(row, stamp, control)):  # the usual case, and quicker
+            if only and (measurement := only.read(row, stamp, control)):  # the fast path, for a single sensor
                 yield LogEntry(only.sensor, measurement, self, table.line)
                 continue
             entries = [
@@ -89,8 +92,9 @@ class TableReader:
         return FileError(f"{self._table.path}: line {location}: {problem}")
 
     def _rows(self) -> Iterator[list[str]]:
+        """Returns the rows in the file's order, or sorted by time if they are reversed, shuffled or grouped."""
         table, time = self._table, self._time
-        if time is None or not table.path.is_file():  # a pipe can be read only once
+        if time is None or not table.path.is_file():  # a pipe can be read only once, so its order is not checked
             return table.rows()
         disorder = find_disorder(table, time, self._history, self._source_of)
         if disorder is None:
@@ -99,9 +103,11 @@ class TableReader:
         return sorted_rows(table, time, backwards=disorder is Disorder.REVERSED)
 
     def _source_of(self, row: Sequence[str]) -> Hashable:
+        """Returns a key that is equal for rows that feed the same sensors and channels."""
         return tuple(layout.source_of(row) for layout in self._layouts)
 
     def _warn_of_unknown_ids(self, row: Sequence[str], matched: set[str | None]) -> None:
+        """Warns, once for each id, of a row whose id is not a channel of any sensor."""
         taken = {layout.id_column for layout in self._layouts if layout.sensor in matched}
         for index in {layout.id_column for layout in self._layouts} - taken:
             name = "" if index is None else row[index].strip()
@@ -111,7 +117,7 @@ class TableReader:
 
 
 class RecordingReader:
-    """The messages on the topics of the given sensors, and the control inputs."""
+    """Yields a recording's measurements for the given sensors, and its control inputs."""
 
     def __init__(self, recording: Recording, sensors: Sequence[str], config: EstimatorConfig) -> None:
         self._recording = recording

@@ -1,4 +1,4 @@
-"""Recordings of the bus: a msgpack header, then `[time, topic, map]` for each message."""
+"""Reads and writes recordings of the bus: a msgpack header, then `[time, topic, map]` for each message."""
 
 import io
 import math
@@ -22,6 +22,8 @@ def is_recording(file: io.BufferedReader) -> bool:
 
 
 class RecordingWriter:
+    """Writes a recording, and flushes it after each message."""
+
     def __init__(self, file: IO[bytes], topics: Sequence[str]) -> None:
         self._file = file
         self._pack = msgpack.Packer().pack
@@ -53,6 +55,7 @@ class Recording:
         self.topics: list[str] = topics
 
     def messages(self) -> Iterator[tuple[float, str, Body]]:
+        """Yields each message's time of arrival, topic and body."""
         whole_bytes = self._unpacker.tell()
         while (record := self._next()) is not _END:
             match record:

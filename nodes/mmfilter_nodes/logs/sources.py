@@ -1,4 +1,4 @@
-"""Which log feeds which sensor. `mmfilter run` and the player share this."""
+"""Opens logs of any format, and decides which log feeds which sensor. `mmfilter run` and the player share this."""
 
 from __future__ import annotations
 
@@ -27,9 +27,11 @@ if TYPE_CHECKING:
 
 
 class LogSource(NamedTuple):
+    """A log as the user gave it."""
+
     path: Path
     sensor: str | None = None
-    """None leaves it to the log's columns or topics."""
+    """The sensor that it feeds, or None if the log's columns or topics are to decide."""
 
     @classmethod
     def parse(cls, argument: str, folder: Path | str = "") -> LogSource:
@@ -42,22 +44,25 @@ class LogSource(NamedTuple):
 
 @dataclass(frozen=True)
 class LogSet:
+    """The open logs of one run. Iterating over it gives all their entries, merged by time."""
+
     files: Sequence[io.BufferedReader]
     logs: Sequence[LogReader]
     config: EstimatorConfig
 
     @property
     def inputs(self) -> list[str | None]:
-        """The sensors that are fed, and None for a log of control inputs."""
+        """The sensors that the logs feed, and None if a log has entries with only control inputs."""
         return list(dict.fromkeys(name for log in self.logs for name in log.inputs))
 
     def fraction_read(self) -> float | None:
-        """None where all the logs are pipes."""
+        """Returns how much of the logs has been read, from 0 to 1, or None if they are all pipes."""
         shares = [log.fraction_read for log in self.logs if isinstance(log, BagReader)]
         shares += [file.tell() / max(os.fstat(file.fileno()).st_size, 1) for file in self.files if file.seekable()]
         return sum(shares) / len(shares) if shares else None
 
     def warn_of_missing_inputs(self) -> None:
+        """Warns of each sensor and control input that no log feeds."""
         for name, sensor in self.config.sensors.items():
             if name in self.inputs:
                 continue
@@ -77,6 +82,7 @@ class LogSet:
 
 @contextlib.contextmanager
 def open_logs(sources: Sequence[LogSource], config: EstimatorConfig, time_column: str | None) -> Iterator[LogSet]:
+    """Opens each log with the reader for its format. A log with no named sensor may feed any that has no named log."""
     _check_sources(sources, config)
     unassigned = [name for name in config.sensors if all(source.sensor != name for source in sources)]
     with contextlib.ExitStack() as stack:
@@ -95,7 +101,7 @@ def open_logs(sources: Sequence[LogSource], config: EstimatorConfig, time_column
             table = Table(path, file)
             layouts = [require_layout(table, config, sensor)] if sensor else _find_layouts(table, config, unassigned)
             tables[table] = layouts
-            # Among several logs, only some may have the unusual name for time.
+            # With several logs, one that lacks the named time column may use a column with a usual name for time.
             lacks_name = len(sources) > 1 and time_column and table.find(time_column) is None
             named = None if lacks_name and table.time_column(None) is not None else time_column
             logs.append(TableReader(table, layouts, config, named))
@@ -116,6 +122,7 @@ def _check_sources(sources: Sequence[LogSource], config: EstimatorConfig) -> Non
 
 
 def _find_layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str]) -> list[Layout]:
+    """Returns a layout for each of these sensors that the table feeds. Raises if two clash, or if it feeds nothing."""
     layouts = [layout for name in sensors if (layout := find_layout(table, config, name))]
     for one, other in itertools.combinations(layouts, 2):
         if shared := one.cells & other.cells:
@@ -137,6 +144,9 @@ def _find_layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str])
 
 
 def _has_unused_columns_of(sensor: str, table: Table, layouts: Sequence[Layout], config: EstimatorConfig) -> bool:
-    """Some of a sensor's columns without the others are more likely a misspelling than a coincidence."""
+    """Returns whether the table has a column of this sensor that none of the layouts reads.
+
+    If a table has only some of a sensor's columns, the others are probably misspelt.
+    """
     taken = {index for layout in layouts for index in (layout.id_column, *(column for column, _ in layout.cells))}
     return any(table.find(name) not in {None, *taken} for name in channel_columns(config, sensor))

@@ -1,1 +1,1 @@
-"""The commands that look at a running bus."""
+"""Watches a running bus and talks to its nodes from outside the launch, for the command line."""

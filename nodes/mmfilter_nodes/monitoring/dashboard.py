@@ -1,4 +1,4 @@
-"""`mmfilter diagnostics`: every node's latest report, as tables."""
+"""Shows every node's latest report as tables, for `mmfilter diagnostics`."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -20,14 +20,16 @@ REPORT_ROUND_SECONDS = 1.5 * PERIOD_SECONDS
 SILENT_SECONDS = 3.0
 REFRESH_SECONDS = 0.5
 MAX_NODES = 200
-"""Past this, the one that was heard longest ago is forgotten."""
+"""With more nodes than this, the one that reported longest ago is forgotten."""
 _STYLES = {"running": "green", "ok": "green", "starting": "yellow", "waiting": "yellow", "finished": "dim"}
+_ESTIMATOR_COLUMNS = ("step ms", "max ms", "age ms", "late", "too late", "ipopt", "recoveries", "gap s")
 _LOSSES = ("lost", "malformed", "failed")
 
 _Row = Sequence[Text]
 
 
 def show(once: bool) -> None:
+    """Shows a live dashboard, or prints it once if `once` is set or the output is not a terminal."""
     dashboard, console = Dashboard(), Console()
     with subscribed(DIAGNOSTICS_TOPIC) as socket:
         if once or not console.is_terminal:
@@ -47,7 +49,11 @@ def show(once: bool) -> None:
 
 
 class Dashboard:
-    """Trusts no report's shape, and puts what it says in `Text`, which rich never reads as markup."""
+    """Keeps each node's latest report, and renders them all.
+
+    Anyone on the bus can send a report, so its shape is never assumed. Its strings go into `Text`, which rich does not
+    read as markup.
+    """
 
     def __init__(self) -> None:
         self.reports: dict[str, tuple[float, Body]] = {}
@@ -73,11 +79,7 @@ class Dashboard:
             notes += [Text(f"{name}: {sanitise(text)}", "yellow") for text in _problems(report)]
         tables = [
             _table(("node", "state"), ("in/s", "out/s", *_LOSSES, "respawns"), nodes),
-            _table(
-                ("estimator",),
-                ("step ms", "max ms", "age ms", "late", "too late", "ipopt", "recoveries", "gap s"),
-                estimators,
-            ),
+            _table(("estimator",), _ESTIMATOR_COLUMNS, estimators),
             _table(("estimator", "sensor", "state"), ("readings", "outliers", "outlier share"), sensors),
         ]
         return Group(*(part for table in tables if table.rows for part in (table, Text())), *notes)
@@ -122,6 +124,7 @@ def _problems(report: Body) -> Iterator[object]:
 
 
 def _table(labels: Sequence[str], numbers: Sequence[str], rows: Sequence[_Row]) -> Table:
+    """Returns a table with left-aligned columns titled `labels`, then right-aligned ones titled `numbers`."""
     table = Table(box=None, header_style="bold", pad_edge=False, collapse_padding=True)
     for title in (*labels, *numbers):
         table.add_column(title, justify="left" if title in labels else "right", overflow="fold")
@@ -131,6 +134,7 @@ def _table(labels: Sequence[str], numbers: Sequence[str], rows: Sequence[_Row]) 
 
 
 def _map(report: Body, key: str) -> dict[Any, Any]:
+    """Returns the map under a key, or an empty one if the report has anything else there."""
     value = report.get(key)
     return value if isinstance(value, dict) else {}
 
@@ -145,6 +149,7 @@ def _number(value: object, form: str = ".0f", scale: float = 1) -> Text:
 
 
 def _warning_count(count: object) -> Text:
+    """Returns a cell for a count, which is highlighted unless the count is zero."""
     cell = _number(count)
     if count:
         cell.stylize("yellow")

@@ -1,4 +1,4 @@
-"""Listening to the bus from outside a launch, and showing what was heard as text and nothing more."""
+"""Listens to the bus from outside a launch, and makes what arrives safe to print."""
 
 import contextlib
 import math
@@ -13,6 +13,7 @@ WAIT_SECONDS = 5.0
 
 
 def bus_address() -> Address:
+    """Returns the address in MMFILTER_BUS, which must be set."""
     address = Address.from_environment()
     if address is None:
         raise BusError("MMFILTER_BUS is not set; set it to the address that the launch printed")
@@ -26,7 +27,7 @@ def subscribed(prefix: str) -> Iterator[Socket]:
 
 
 def arrivals(socket: Socket, seconds: float, topic: str | None = None) -> Iterator[list[bytes]]:
-    """The frames of each message that comes within the time, on one whole topic if that is given."""
+    """Yields the frames of each message that arrives within the time, only on exactly `topic` if that is given."""
     deadline = time.monotonic() + seconds
     while (left := deadline - time.monotonic()) > 0:
         if socket.poll(math.ceil(1000 * min(left, 1.0))):
@@ -36,14 +37,14 @@ def arrivals(socket: Socket, seconds: float, topic: str | None = None) -> Iterat
 
 
 def messages(socket: Socket, seconds: float, topic: str) -> Iterator[Body]:
-    """Yields each message that arrives on the topic within the time. A malformed one is from no node, so is skipped."""
+    """Yields the body of each message that arrives on the topic within the time, and skips malformed ones."""
     for frames in arrivals(socket, seconds, topic):
         with contextlib.suppress(MalformedMessage):
             yield decode(frames)
 
 
 def sanitise(value: object, limit: int = 200) -> str:
-    """Anybody on the bus chooses these words, so control characters are spelt out and never reach a terminal."""
+    """Returns a value as short text with its control characters escaped, since anyone on the bus may have sent it."""
     if not isinstance(value, (str, int, float)):
         return "?"
     text = str(value)

@@ -1,4 +1,4 @@
-"""`mmfilter topic pub`."""
+"""Publishes JSON messages on a topic, for `mmfilter topic pub`."""
 
 import contextlib
 import json
@@ -19,7 +19,11 @@ _EXAMPLE = '{"v": 1, "stamp": 0, "values": [1, 2]}'
 
 
 def publish(topic: str, lines: Iterable[str], rate: float, timeout: float) -> None:
-    """Returns once the bus has taken every message. ZeroMQ alone would drop them in silence."""
+    """Publishes each line, and returns once the bus has received them all.
+
+    ZeroMQ drops undelivered messages silently. So each message is followed by a receipt on a private topic, and the
+    next waits until that receipt has come back through the bus.
+    """
     name, address = checked_topic(topic).encode(), bus_address()
     receipt = f"/_probe/{secrets.token_hex(8)}"
     sent, due = 0, 0.0
@@ -46,7 +50,7 @@ def publish(topic: str, lines: Iterable[str], rate: float, timeout: float) -> No
 def _payload(line: str, number: int) -> bytes:
     try:
         payload: bytes = msgpack.packb(json.loads(line.removeprefix("\ufeff")))
-        decode([b"", payload])  # a node's own rules for type and size
+        decode([b"", payload])  # apply the same checks of type and size as a node does
     except (ValueError, OverflowError, RecursionError) as error:
         expected = f"expected a JSON object such as {_EXAMPLE}, got {reprlib.repr(line.strip())}"
         raise MMFilterError(f"message {number}: {expected} ({error})") from None
@@ -54,6 +58,7 @@ def _payload(line: str, number: int) -> bytes:
 
 
 def _await_subscribers(outbox: Socket, topic: str, receipt: str, timeout: float) -> None:
+    """Waits until the bus has the subscription for receipts, and somebody subscribes to the topic."""
     has_bus = has_subscriber = False
     for event, *_ in arrivals(outbox, timeout):
         if event.startswith(SUBSCRIBED):

@@ -1,4 +1,4 @@
-"""`mmfilter reset` and `mmfilter set-state`: one request to a running estimator node."""
+"""Sends one request to a running estimator node, for `mmfilter reset` and `mmfilter set-state`."""
 
 import contextlib
 import math
@@ -16,6 +16,7 @@ from mmfilter_nodes.monitoring.listening import arrivals, bus_address, messages
 
 
 def parse_state(arguments: Sequence[str]) -> dict[str, float]:
+    """Returns the values of STATE=VALUE arguments by state name."""
     state = {}
     for argument in arguments:
         name, _, text = argument.rpartition("=")
@@ -30,13 +31,13 @@ def parse_state(arguments: Sequence[str]) -> dict[str, float]:
 
 
 def send_request(node: str, request: Body, timeout: float) -> None:
-    """Returns once the node has carried out the request."""
+    """Sends a request to the named node, and returns once the node has carried it out."""
     address = bus_address()
     deadline, identity = time.monotonic() + timeout, secrets.token_hex(8)
     with contextlib.closing(Sockets(address)) as sockets:
         inbox = sockets.subscriber([REPLY_TOPIC, DIAGNOSTICS_TOPIC])
         outbox = sockets.publisher(sees_subscriptions=True)
-        # A request is sent once, as a second reset would lose data. So both ways must be open first.
+        # A request is sent only once, as a second reset would lose data. So first wait until both directions work.
         _await_node(inbox, node, address, timeout)
         for frames in arrivals(outbox, deadline - time.monotonic()):
             if frames[0] == SUBSCRIBED + REQUEST_TOPIC.encode():
@@ -52,6 +53,7 @@ def send_request(node: str, request: Body, timeout: float) -> None:
 
 
 def _await_node(inbox: Socket, node: str, address: Address, timeout: float) -> None:
+    """Waits until the named estimator reports that it is running."""
     heard: dict[str, object] = {}
     for health in messages(inbox, timeout, DIAGNOSTICS_TOPIC):
         if "sensors" in health or health.get("type") == "estimator":

@@ -1,4 +1,4 @@
-"""`mmfilter topic list`, `echo` and `hz`."""
+"""Lists, prints and times topics, for `mmfilter topic list`, `echo` and `hz`."""
 
 import contextlib
 import itertools
@@ -19,7 +19,7 @@ _ROLES = ("publishes", "subscribes")
 
 
 def list_topics(seconds: float) -> None:
-    """Those that nodes declare in their diagnostics, and any other that carries a message meanwhile."""
+    """Prints the topics that nodes declare in their diagnostics, and any other that carries a message meanwhile."""
     nodes: dict[str, dict[str, set[str]]] = defaultdict(lambda: {role: set() for role in _ROLES})
     with subscribed("/") as socket:
         for frames in arrivals(socket, seconds):
@@ -45,7 +45,10 @@ def echo(topic: str, count: int | None) -> None:
 
 
 def show_rate(topic: str, count: int | None) -> None:
-    """A line a second. Each rate runs from the last message before that second, so slow topics read right too."""
+    """Prints a topic's rate once a second.
+
+    Each rate is measured from the last message before that second, so that it is also right for a slow topic.
+    """
     last: float | None = None
     with subscribed(checked_topic(topic)) as socket:
         while count != 0:
@@ -63,7 +66,8 @@ def show_rate(topic: str, count: int | None) -> None:
 
 
 def _declarations(frames: list[bytes]) -> Iterator[tuple[str, str, str]]:
-    with contextlib.suppress(MalformedMessage):  # not from a node, so it declares nothing
+    """Yields (node, role, topic) for each topic that a diagnostics message lists."""
+    with contextlib.suppress(MalformedMessage):  # no node sent it, so ignore it
         body = decode(frames)
         for role in _ROLES:
             if isinstance(topics := body.get(role), list):
@@ -85,6 +89,7 @@ def _json_lines(socket: Socket, topic: str) -> Iterator[str]:
 
 
 def _as_json(value: Any) -> Any:
+    """Returns a msgpack value with whatever JSON cannot hold turned into text."""
     if isinstance(value, dict):
         return {str(_as_json(key)): _as_json(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,1 +1,1 @@
-"""`mmfilter run` and `mmfilter fit`: an estimator on logs, with no bus."""
+"""`mmfilter run` and `mmfilter fit`, which run an estimator on logs without a bus."""

@@ -8,7 +8,11 @@ from mmfilter import Estimator
 
 
 def compile_interruptibly(estimator: Estimator) -> None:
-    """The compiler's callbacks swallow exceptions, KeyboardInterrupt among them, so signals kill outright."""
+    """Compiles the estimator, with SIGINT and SIGTERM set to kill the process at once.
+
+    Python's usual handlers would not work, because the compiler's callbacks swallow exceptions, including
+    KeyboardInterrupt.
+    """
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):

@@ -14,6 +14,7 @@ from mmfilter_nodes.logs.outputs import atomic_text_file, same_file
 
 
 def refuse_to_overwrite(output: Path, option: str, inputs: Sequence[Path | None]) -> None:
+    """Raises if the output is one of the inputs, or is inside an input bag. `option` is the flag that named it."""
     for source in filter(None, inputs):
         if output.is_file() and same_file(output, source):
             raise FileError(f"{output}: is an input of this run; give {option} another name")
@@ -22,6 +23,7 @@ def refuse_to_overwrite(output: Path, option: str, inputs: Sequence[Path | None]
 
 
 def check_destinations(output: Path | None, report: Path | None, inputs: Sequence[Path | None]) -> None:
+    """Raises if an output would overwrite an input or the other output, or is a kind of bag that cannot be written."""
     if output:
         refuse_to_overwrite(output, "-o", inputs)
         if output.suffix in (".bag", ".db3"):

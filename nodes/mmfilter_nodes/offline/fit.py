@@ -1,4 +1,4 @@
-"""`mmfilter fit`: logs in, an estimator file with learnt noise settings out."""
+"""`mmfilter fit` learns noise settings from logs, and writes them into a copy of the estimator file."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,11 +30,12 @@ def fit_logs(
     fixed: Sequence[str],
     time_column: str | None,
 ) -> None:
+    """Fits the settings, writes the tuned file, and prints what changed."""
     sources = [LogSource.parse(argument) for argument in logs]
     refuse_to_overwrite(output, "-o", [estimator_file, *(source.path for source in sources), truth])
     config, settings = load_config(estimator_file), copy_without_aliases(mmfilter.read_yaml(estimator_file))
     reference = Truth(truth, config, time_column) if truth else None
-    # Opened first, so that a place that cannot be written is found before the search and not after it.
+    # The output is opened first, so that a path that cannot be written fails before the long search.
     with atomic_write(output) as partial, partial.open("w", encoding="utf-8") as file:
         log = _longest_segment(config, sources, time_column)
         true_values = _true_values(reference, log.times) if reference else None
@@ -68,6 +69,7 @@ def fit_logs(
 
 
 def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time_column: str | None) -> Segment:
+    """Filters the logs to find where their clock restarts, and returns the segment with the most measurements."""
     estimator, segmenter = Estimator(config), Segmenter(config)
     with open_logs(sources, config, time_column) as log_set:
         log_set.warn_of_missing_inputs()
@@ -85,7 +87,10 @@ def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time
 
 
 def _true_values(truth: Truth, times: Array) -> dict[str, Array]:
-    """As `run --truth` scores it, a row counts only where all of the leading states are known."""
+    """Returns the truth of each leading state at these times.
+
+    As in `run --truth`, a time counts only if all the leading states are known at it. The other times get NaN.
+    """
     states = truth.leading_states
     table = np.array(truth.rows_at(times.tolist(), states))
     table[~np.isfinite(table).all(axis=1)] = np.nan

@@ -15,7 +15,7 @@ PROGRESS_LINE_SECONDS = 10.0
 
 @contextlib.contextmanager
 def progress_display(logs: LogSet) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal, and an occasional line elsewhere."""
+    """Yields a function to call after each row. It shows a bar on a terminal, and elsewhere logs a line at times."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -1,4 +1,4 @@
-"""A whole log in memory, for smoothing and fitting, cut where its clock starts over."""
+"""Holds a whole log in memory for smoothing and fitting, split into segments where its clock restarts."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ class Segment:
         return len(self._times)
 
     def add(self, entry: LogEntry, estimate: Estimate) -> None:
+        """Appends an entry, with the innovations of the estimate that the filter gave for it."""
         stamp, values, variances, matrix, control = entry.measurement
         if entry.sensor is None:
             values, control = (), values
@@ -48,7 +49,7 @@ class Segment:
         return np.array(self._times)
 
     def arguments(self) -> dict[str, Any]:
-        """For `Estimator.smooth` and `fit`."""
+        """Returns the measurements as keyword arguments for `Estimator.smooth` and `mmfilter.fit`."""
         variances = self._table(self._variances)
         return {
             "ys": self._table(self._values),
@@ -68,9 +69,11 @@ class Segment:
             yield fields, innovations[row, : len(fields["weights"])]
 
     def _table(self, numbers: array[float]) -> Array:
+        """Returns a flat buffer as an array with a row for each measurement."""
         return np.array(numbers).reshape(len(self), -1)
 
     def _stacked_matrices(self) -> Array:
+        """Returns each measurement's own C, with zeros for the rows that have no values."""
         measured = np.flatnonzero(~np.isnan(self._table(self._values)).all(axis=1)).tolist()
         if len(set(self._sensors)) > 1 or not self._matrices.keys() >= set(measured):
             raise FileError(
@@ -82,7 +85,10 @@ class Segment:
 
 
 class Segmenter:
-    """Follows a filter's judgement of the stamps: what it drops is left out, and where it goes back a pass begins."""
+    """Splits log entries into segments, following the forward filter's decisions about their stamps.
+
+    An entry that the filter drops is left out. A new segment begins wherever the filter's time goes back.
+    """
 
     def __init__(self, config: EstimatorConfig) -> None:
         self._config = config
@@ -91,7 +97,11 @@ class Segmenter:
         self._newest = math.inf
 
     def add(self, entry: LogEntry, estimates: Sequence[Estimate]) -> None:
-        """Takes an entry with all that the filter's step gave for it."""
+        """Adds an entry, given the estimates that `fuse` returned for it.
+
+        An entry that the filter held or found too late is set aside, and added only if a later entry confirms its
+        stamp.
+        """
         if estimates[-1].status in (Status.HELD, Status.TOO_LATE):
             self._set_aside.append(entry)
             return
@@ -113,10 +123,12 @@ class Segmenter:
             yield estimate_body(fields, states, seq), innovations
 
     def _rank(self, entry: LogEntry) -> tuple[float, int]:
+        """Returns the sort key that puts confirmed entries in the order of their estimates: by stamp, then sensor."""
         return entry.measurement.stamp, list(self._config.sensors).index(entry.sensor) if entry.sensor else 0
 
 
 def _padded(numbers: Sequence[float | None], width: int) -> list[float]:
+    """Returns the numbers with NaN for each None, and more NaN to fill the width."""
     return [math.nan if number is None else number for number in numbers] + [math.nan] * (width - len(numbers))
 
 

@@ -14,11 +14,11 @@ from mmfilter import EstimatorConfig, Fit, Plugin
 DIGITS = 4
 _LINE_WIDTH = 120
 _INLINE_WIDTH = 80
-"""A mapping that takes fewer characters than this goes on one line."""
+"""A mapping that takes fewer characters than this is written on one line."""
 
 
 def apply_fit(result: Fit, config: EstimatorConfig, settings: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
-    """Puts the fitted values among the file's own words. Gives each one's key, old value and new value."""
+    """Writes the fitted values into `settings`, the file's content. Yields each one's key, old value and new value."""
     owners: list[tuple[str, Plugin, dict[str, Any], str]] = [("model", config.model, settings, "model")]
     for name, sensor in settings["sensors"].items():
         owners.append((f"sensors.{name}.noise", config.sensors[str(name)].noise, sensor, "noise"))
@@ -32,28 +32,30 @@ def apply_fit(result: Fit, config: EstimatorConfig, settings: dict[str, Any]) ->
 
 
 def _rounded(value: Any) -> Any:
+    """Returns a number or an array as plain data, rounded to `DIGITS` significant digits."""
     numbers = np.array(value, float).squeeze()
-    # Rounding could make a singular matrix indefinite.
+    # A full matrix keeps all its digits, because rounding could make a singular one indefinite.
     if numbers.ndim == 2 and (numbers != np.diag(numbers.diagonal())).any():
         return numbers.tolist()
     return np.vectorize(lambda number: float(f"{number:.{DIGITS}g}"))(numbers).tolist()
 
 
 def _brief(value: Any) -> str:
+    """Returns a value as short text for the printed table. Of a matrix, it shows only the diagonal."""
     numbers = np.array(value, float).squeeze()
     shown = numbers.diagonal() if numbers.ndim == 2 else numbers.ravel()
     return "diagonal " * (numbers.ndim == 2) + ", ".join(f"{number:.{DIGITS}g}" for number in shown)
 
 
 def copy_without_aliases(value: Any) -> Any:
-    """A copy in which two sensors that shared one noise through a YAML alias each have their own."""
+    """Returns a deep copy, so that sensors that shared their noise through a YAML alias can be tuned separately."""
     if isinstance(value, Mapping):
         return {key: copy_without_aliases(item) for key, item in value.items()}
     return [copy_without_aliases(item) for item in value] if isinstance(value, list) else value
 
 
 def _styled(value: Any, depth: int = 0) -> Any:
-    """Lists of numbers and short mappings on one line each, as people write them."""
+    """Returns a copy in which lists of numbers and short mappings are marked to be written on one line each."""
     styled: Any
     if isinstance(value, Mapping):
         styled = CommentedMap((key, _styled(item, depth + 1)) for key, item in value.items())
@@ -70,6 +72,7 @@ def _styled(value: Any, depth: int = 0) -> Any:
 
 
 def as_yaml(settings: Mapping[str, Any], remarks: Sequence[str]) -> str:
+    """Returns the settings as YAML, with the remarks as comments at the top."""
     yaml, text = YAML(), io.StringIO()
     yaml.width = _LINE_WIDTH
     yaml.indent(mapping=2, sequence=4, offset=2)

@@ -1,1 +1,1 @@
-"""ROS messages in and out. Only `session` imports rclpy, and only `logs` reads and writes bags."""
+"""Converts to and from ROS messages. Only `session` imports rclpy. Bags are read and written in `logs`."""

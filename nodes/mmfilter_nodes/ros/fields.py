@@ -1,6 +1,6 @@
-"""The named fields of each ROS message type, moved from the sensor's mounting to the robot's body.
+"""Reads the named fields of each ROS message type, and transforms them from the sensor's frame to the body's.
 
-Messages are read by attribute, so those of rclpy and of rosbags take the same path.
+Messages are read by attribute, so the same code reads those of rclpy and those of rosbags.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ BODY_ACCELERATION, WORLD_ACCELERATION = ("body_ax", "body_ay", "body_az"), ("wor
 FIX = ("latitude", "longitude", "altitude")
 
 _NEGLIGIBLE = 1e-4
-"""A right angle written as 1.5708 leaves couplings smaller than this."""
+"""Smaller matrix entries count as zero. A right angle written as 1.5708 gives such entries in its rotation."""
 
 
 class Mount(NamedTuple):
@@ -33,13 +33,13 @@ class Mount(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """NaN marks a value that is missing, and on the covariance's diagonal, a variance that is unknown."""
+    """Values with their covariance. NaN marks a missing value, or on the diagonal, an unknown variance."""
 
     values: Array
     covariance: Array
 
     def transformed(self, matrix: Array) -> Quantity:
-        """What is missing or unknown spoils only the rows that depend on it."""
+        """Applies a linear map. A missing value or unknown variance gives NaN only in the rows that depend on it."""
         depends = np.abs(matrix) > _NEGLIGIBLE
         finite, known = np.isfinite(self.values), np.isfinite(self.covariance)
         values = matrix @ np.where(finite, self.values, 0.0)
@@ -50,12 +50,13 @@ class Quantity(NamedTuple):
         return Quantity(values, covariance)
 
     def part(self, start: int) -> Quantity:
+        """Returns the three values from `start` on, with their covariance."""
         three = slice(start, start + 3)
         return Quantity(self.values[three], self.covariance[three, three])
 
 
 def _quantity(values: Sequence[float], covariance: Any) -> Quantity:
-    """A covariance that starts with -1 says that there is no such reading, and zeros that its error is unknown."""
+    """Builds a quantity by ROS's rules: a covariance starting with -1 means no reading, and a zero means unknown."""
     size = len(values)
     matrix = np.zeros((size, size)) if covariance is None else np.array(covariance, dtype=float).reshape(size, size)
     absent, unknown = matrix[0, 0] == -1, ~(matrix.diagonal() > 0)
@@ -68,12 +69,13 @@ def _xyz(vector: Any) -> list[float]:
 
 
 def _attitude(orientation: Any, covariance: Any, mount: Mount) -> Array | None:
-    """From the body to the world."""
+    """Returns the rotation from the body frame to the world frame, or None if the message has no orientation."""
     rotation = rotation_of([*_xyz(orientation), orientation.w])
     return None if rotation is None or (covariance is not None and covariance[0] == -1) else rotation @ mount.rotation.T
 
 
 def _pose(pose: Any, covariance: Any, mount: Mount) -> Quantity:
+    """Returns the body's position and angles, given the sensor's pose."""
     attitude = _attitude(pose.orientation, covariance, mount)
     angles = [math.nan] * 3 if attitude is None else angles_of(attitude).tolist()
     measured = _quantity([*_xyz(pose.position), *angles], covariance)
@@ -87,7 +89,7 @@ def _pose(pose: Any, covariance: Any, mount: Mount) -> Quantity:
 
 
 def _twist(twist: Any, covariance: Any, mount: Mount) -> Quantity:
-    """A sensor away from the body's origin also moves when the body only turns."""
+    """Returns the body's twist, removing the velocity that an offset sensor has when the body only rotates."""
     to_body = np.zeros((6, 6))
     to_body[:3, :3] = to_body[3:, 3:] = mount.rotation
     to_body[:3, 3:] = cross_matrix(mount.offset) @ mount.rotation
@@ -122,6 +124,7 @@ def _imu_rates(message: Any, mount: Mount) -> Quantity:
 
 
 def _body_acceleration(message: Any, mount: Mount) -> Quantity:
+    """Returns the acceleration in the body frame, less the centripetal part that the sensor's offset causes."""
     measured = _quantity(_xyz(message.linear_acceleration), message.linear_acceleration_covariance)
     values, covariance = measured.transformed(mount.rotation)
     spin = cross_matrix(np.nan_to_num(_imu_rates(message, mount).values))
@@ -129,13 +132,14 @@ def _body_acceleration(message: Any, mount: Mount) -> Quantity:
 
 
 def _world_acceleration(message: Any, mount: Mount) -> Quantity:
+    """Returns the acceleration in the world frame, with gravity removed."""
     attitude = _attitude(message.orientation, message.orientation_covariance, mount)
     values, covariance = _in_world(_body_acceleration(message, mount), attitude)
     return Quantity(values - [0.0, 0.0, GRAVITY], covariance)
 
 
 def _fix(message: Any, _: Mount) -> Quantity:
-    """The covariance is east, north, up, whereas latitude comes first."""
+    """Returns latitude, longitude and altitude. The message's variances are east, north, up, so two are swapped."""
     east, north, up = message.position_covariance[::4] if message.position_covariance_type else (0.0, 0.0, 0.0)
     values = [message.latitude, message.longitude, message.altitude]
     has_fix = message.status.status >= 0 and east != -1
@@ -143,7 +147,7 @@ def _fix(message: Any, _: Mount) -> Quantity:
 
 
 def _range(message: Any, _: Mount) -> Quantity:
-    """A reading outside the limits is no detection. Limits of zero were not filled in."""
+    """Returns the range, or NaN if it is outside the sensor's limits. A maximum of zero was not filled in."""
     within = message.min_range <= message.range <= (message.max_range or math.inf)
     return _quantity([message.range if within else math.nan], [getattr(message, "variance", 0.0)])
 

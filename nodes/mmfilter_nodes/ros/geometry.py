@@ -12,13 +12,14 @@ from mmfilter import Array
 
 
 def quaternion_of(angles: Iterable[float]) -> Array:
+    """Returns the quaternion for a roll, pitch and yaw."""
     (cr, sr), (cp, sp), (cy, sy) = ((math.cos(angle / 2), math.sin(angle / 2)) for angle in angles)
     x, y = sr * cp * cy - cr * sp * sy, cr * sp * cy + sr * cp * sy
     return np.array([x, y, cr * cp * sy - sr * sp * cy, cr * cp * cy + sr * sp * sy])
 
 
 def rotation_of(quaternion: Iterable[float]) -> Array | None:
-    """None for a quaternion that is no rotation, such as the zeros of a field that nobody filled in."""
+    """Returns the rotation matrix, or None if the quaternion is not finite or is zero, as in an unfilled field."""
     x, y, z, w = map(float, quaternion)
     squared = x * x + y * y + z * z + w * w
     if not 1e-12 < squared < math.inf:
@@ -32,17 +33,18 @@ def rotation_of(quaternion: Iterable[float]) -> Array | None:
 
 
 def angles_of(rotation: Array) -> Array:
+    """Returns the roll, pitch and yaw of a rotation matrix."""
     roll, yaw = math.atan2(rotation[2, 1], rotation[2, 2]), math.atan2(rotation[1, 0], rotation[0, 0])
     return np.array([roll, math.atan2(-rotation[2, 0], math.hypot(rotation[0, 0], rotation[1, 0])), yaw])
 
 
 def angle_axes(angles: Iterable[float]) -> Array:
-    """As columns, the world axes about which a small change of roll, pitch and yaw turns the body."""
+    """Returns, as columns, the world axes about which small changes of roll, pitch and yaw rotate the body."""
     _, (cp, sp), (cy, sy) = ((math.cos(angle), math.sin(angle)) for angle in angles)
     return np.array([[cy * cp, -sy, 0.0], [sy * cp, cy, 0.0], [-sp, 0.0, 1.0]])
 
 
 def cross_matrix(vector: Iterable[float]) -> Array:
-    """`cross_matrix(a) @ b` is the cross product of a and b."""
+    """Returns the skew-symmetric matrix for which `cross_matrix(a) @ b` is the cross product of a and b."""
     x, y, z = vector
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])

@@ -1,4 +1,4 @@
-"""A sensor's `ros` key, and the one mapping from ROS messages to measurements, for the bridge and for bags."""
+"""Reads a sensor's `ros` key, and turns ROS messages into measurements, for both the bridge and bags."""
 
 import math
 from collections import Counter
@@ -31,7 +31,7 @@ class Mounting(Parameters):
 
 
 class RosSettings(Parameters):
-    """Where a sensor's readings are in ROS."""
+    """A sensor's `ros` key, which says where its readings are in ROS."""
 
     topic: str | dict[Name, str] = Field(description="The ROS topic. For Range, there may be one for each channel.")
     type: str = Field(description="The message type, such as Imu.")
@@ -49,6 +49,7 @@ class RosSettings(Parameters):
     @field_validator("type")
     @classmethod
     def _in_full(cls, given: str) -> str:
+        """Expands a type's name, such as Imu or sensor_msgs/Imu, to its full form."""
         for full in MESSAGE_TYPES:
             if given in (full, full.replace("/msg/", "/"), full.rpartition("/")[2]):
                 return full
@@ -84,7 +85,7 @@ class RosInput:
         ]
 
     def read(self, topic: str, message: Any) -> Measurement | None:
-        """None for a message with nothing to fuse. That is counted, and logged the first time."""
+        """Returns the message's measurement, or None if it has nothing to fuse."""
         stamp = message.header.stamp.sec + message.header.stamp.nanosec / 1e9
         if stamp == 0:
             return self._skip("unstamped", topic)
@@ -96,7 +97,7 @@ class RosInput:
         values: list[float | None] = [None] * len(self._channels)
         variances = values.copy()
         for reader, picks in self._readers:
-            with np.errstate(all="ignore"):  # what overflows is dropped below
+            with np.errstate(all="ignore"):  # values that overflow are dropped below
                 field_values, covariance = reader(message, self._mount)
             for channel, index in picks:
                 if channel in wanted and math.isfinite(field_values[index]):
@@ -107,6 +108,7 @@ class RosInput:
         return Measurement(stamp, values, variances if any(variances) else None)
 
     def _skip(self, reason: str, source: str) -> Measurement | None:
+        """Counts a skipped message, logs the first for each reason, and returns None."""
         self.skipped[reason] += 1
         if self.skipped[reason] == 1:
             text = "sensor %r skips a message on %s: %s. More like it are only counted"
@@ -114,6 +116,7 @@ class RosInput:
         return None
 
     def _topics(self, given: str | Mapping[str, str]) -> dict[str, list[int]]:
+        """Returns the indices of the channels that each ROS topic feeds."""
         if isinstance(given, str):
             return {given: list(range(len(self._channels)))}
         if self.type != RANGE:
@@ -126,6 +129,7 @@ class RosInput:
         return topics
 
     def _fields(self, given: Sequence[str] | None) -> Sequence[str]:
+        """Returns the message's field for each channel."""
         channels, known = self._channels, [name for names in MESSAGE_TYPES[self.type] for name in names]
         defaults = ["range" if self.type == RANGE else _FIELD_OF_CHANNEL.get(name, name) for name in channels]
         fields = defaults if given is None else given
@@ -148,5 +152,5 @@ class RosInput:
 
 
 def ros_inputs(config: EstimatorConfig) -> list[RosInput]:
-    """One for each sensor that has a `ros` key."""
+    """Returns a `RosInput` for each sensor that has a `ros` key."""
     return [RosInput(config, name) for name, sensor in config.sensors.items() if sensor.ros is not None]

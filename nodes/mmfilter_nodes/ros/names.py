@@ -1,4 +1,4 @@
-"""ROS names. Every node's process imports this, so it needs no NumPy."""
+"""Names of ROS types, topics and frames. Every node's process imports this module, so it must not import NumPy."""
 
 import re
 
@@ -7,11 +7,12 @@ ODOMETRY_TOPIC, WORLD_FRAME, BODY_FRAME = "/odometry/filtered", "map", "base_lin
 
 
 def absolute(topic: str) -> str:
-    """ROS 1 bags hold names with and without the leading slash."""
+    """Returns the topic with a leading slash. ROS 1 bags hold names both with and without one."""
     return "/" + topic.removeprefix("/")
 
 
 def ros_topic(name: object) -> str:
+    """Returns a valid ROS topic as an absolute name, and otherwise raises `ValueError`."""
     if not (isinstance(name, str) and re.fullmatch(r"/?[A-Za-z_]\w*(/\w+)*", name, re.ASCII)):
         raise ValueError(f"expected a ROS topic such as /imu/data, got {name!r}")
     return absolute(name)

@@ -1,4 +1,4 @@
-"""An estimate as nav_msgs/Odometry and as a transform, for the bridge and for bags."""
+"""Converts an estimate to nav_msgs/Odometry and to a transform, for both the bridge and bags."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
 from mmfilter_nodes.ros.geometry import angle_axes, cross_matrix, quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import BODY_FRAME, ODOMETRY, TRANSFORMS, WORLD_FRAME
 
-# For each component, the names that a state may have.
+# For each component of the motion, these are the names that its state may have, separated by spaces.
 _STATES = {
     "position": ("x", "y", "z"),
     "angles": ("roll", "pitch", "yaw heading"),
@@ -36,7 +36,7 @@ class Motion(NamedTuple):
 
 
 class MotionReader:
-    """Finds position, attitude and velocity among the states by their names. What is not there is zero."""
+    """Finds position, attitude and velocity among the states by their names. A component with no state is zero."""
 
     def __init__(self, states: Sequence[str]) -> None:
         self.states = list(states)
@@ -52,6 +52,7 @@ class MotionReader:
             )
 
     def read(self, body: Body) -> Motion:
+        """Returns the pose and twist of an estimate message, with their covariances propagated to first order."""
         stamp, mean, covariance = self._unpack(body)
         pick = self._selectors
         angles = pick["angles"] @ mean
@@ -78,6 +79,7 @@ class MotionReader:
         return Motion(stamp, pick["position"] @ mean, quaternion, pose_covariance, twist, twist_covariance)
 
     def _unpack(self, body: Body) -> tuple[float, Array, Array]:
+        """Returns an estimate message's stamp, mean and covariance, after checking that ROS can represent them."""
         stamp, state = read_state(body)
         if list(state) != self.states:
             raise MalformedMessage(f"states: expected {self.states}, got {list(state)}")
@@ -94,12 +96,17 @@ class MotionReader:
 
 
 def _selector(states: Sequence[str], names: Sequence[str]) -> list[float]:
+    """Returns a one-hot row that picks the first of these names from the states, or zeros if there is none."""
     found = next((name for name in names if name in states), None)
     return [float(state == found) for state in states]
 
 
 class MessageMaker:
-    """`classes` gives a message class for a type's name. Those of rclpy and of rosbags take the same keywords."""
+    """Builds ROS messages from a `Motion`.
+
+    `classes` returns the message class for a type's name. It may be rclpy's or rosbags', as both take the same
+    keywords.
+    """
 
     def __init__(self, classes: Callable[[str], Any], frame: str = WORLD_FRAME, child_frame: str = BODY_FRAME) -> None:
         self._classes, self._frame, self._child_frame = classes, frame, child_frame
@@ -117,7 +124,10 @@ class MessageMaker:
         )
 
     def transforms(self, motion: Motion) -> Any | None:
-        """None for a stamp that repeats, as after a late measurement: tf2 would ignore it, with a warning."""
+        """Returns the TFMessage, or None if the stamp repeats, as it does after a late measurement.
+
+        tf2 would ignore a repeated stamp, and log a warning.
+        """
         if motion.stamp == self._transform_stamp:
             return None
         self._transform_stamp = motion.stamp
@@ -142,5 +152,5 @@ class MessageMaker:
 
 
 def nanoseconds(stamp: float) -> int:
-    """In two parts, as the product of a Unix time and 1e9 would be rounded."""
+    """Converts seconds to nanoseconds. The whole seconds are done apart, as a Unix time times 1e9 would be rounded."""
     return int(stamp) * 10**9 + round(stamp % 1 * 1e9)

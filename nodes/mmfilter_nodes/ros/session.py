@@ -1,4 +1,4 @@
-"""The user's own ROS 2. This is the only module that imports it."""
+"""Runs a node in the user's own installation of ROS 2. No other module imports ROS."""
 
 import contextlib
 import functools
@@ -21,18 +21,19 @@ def _module(name: str) -> Any:
 
 @functools.cache
 def message_class(type_name: str) -> Any:
+    """Returns rclpy's class for a type such as sensor_msgs/msg/Imu."""
     package, _, name = type_name.split("/")
     return getattr(_module(f"{package}.msg"), name)
 
 
 class Session:
-    """One ROS node."""
+    """Wraps one ROS node and its executor."""
 
     def __init__(self, node: Any, executor: Any) -> None:
         self._node, self._executor = node, executor
 
     def subscribe(self, type_name: str, topic: str, depth: int, handle: Callable[[Any], None]) -> None:
-        """With sensor-data QoS, which hears reliable and best-effort publishers alike."""
+        """Subscribes with sensor-data QoS, which receives from both reliable and best-effort publishers."""
         qos = _module("rclpy.qos")
         profile = qos.QoSProfile(
             depth=depth, reliability=qos.ReliabilityPolicy.BEST_EFFORT, durability=qos.DurabilityPolicy.VOLATILE
@@ -41,7 +42,7 @@ class Session:
             self._node.create_subscription(message_class(type_name), topic, handle, profile)
 
     def publisher(self, type_name: str, topic: str, depth: int) -> Any:
-        """Reliable, which serves subscribers of either kind."""
+        """Returns a reliable publisher, which serves both reliable and best-effort subscribers."""
         with _translating_errors(topic):
             return self._node.create_publisher(message_class(type_name), topic, depth)
 
@@ -51,6 +52,7 @@ class Session:
 
 @contextlib.contextmanager
 def _translating_errors(topic: str) -> Iterator[None]:
+    """Turns ROS's refusal of a topic into an `MMFilterError`."""
     try:
         yield
     except (_module("rclpy.exceptions").NameValidationException, RuntimeError) as error:
@@ -59,9 +61,10 @@ def _translating_errors(topic: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def ros_session(name: str) -> Iterator[Session]:
+    """Starts ROS, yields a session with one node, and then shuts ROS down."""
     rclpy = _module("rclpy")
     with contextlib.ExitStack() as stack:
-        # The launcher stops its nodes in order, so signals are not ROS's to handle.
+        # ROS must not handle signals, because the launcher stops its nodes in order.
         rclpy.init(args=[], signal_handler_options=_module("rclpy.signals").SignalHandlerOptions.NO)
         stack.callback(rclpy.shutdown)
         node = rclpy.create_node(re.sub(r"[^A-Za-z0-9]+", "_", f"mmfilter_{name}"), start_parameter_services=False)

@@ -1,1 +1,1 @@
-"""What a node is, and what it is given while it runs."""
+"""The base class of nodes, and the services that a running node uses."""

@@ -1,4 +1,4 @@
-"""What a running node is given."""
+"""The interface through which a running node publishes, receives and reports."""
 
 import gc
 import math
@@ -12,7 +12,7 @@ import msgpack
 import zmq
 
 from mmfilter import MeasurementError, MMFilterError
-from mmfilter_nodes.bus.flow import POLL_MS, FlowControl, LaunchState, Topology
+from mmfilter_nodes.bus.flow import POLL_MS, FlowControl
 from mmfilter_nodes.bus.gaps import GapCounter
 from mmfilter_nodes.bus.inbox import Inbox
 from mmfilter_nodes.bus.messages import MAX_BYTES, MalformedMessage, decode
@@ -23,26 +23,22 @@ from mmfilter_nodes.runtime.diagnostics import Diagnostics
 
 @dataclass
 class _Timer:
+    """An action that runs periodically, and the monotonic time at which it is next due."""
+
     period: float
     action: Callable[[], None]
     due: float
 
 
 class Context:
-    """A node's way to the bus. It belongs to the thread that `Node.run` was called on."""
+    """Connects a node to the bus. Use it only from the thread on which `Node.run` was called."""
 
-    def __init__(
-        self,
-        topology: Topology,
-        flow: FlowControl,
-        launch_state: LaunchState,
-        diagnostics: Diagnostics,
-        on_ready: Callable[[], None],
-    ) -> None:
+    def __init__(self, flow: FlowControl, diagnostics: Diagnostics, on_ready: Callable[[], None]) -> None:
+        topology = flow.topology
         self.name = topology.name
         self.log = logger
         self._flow = flow
-        self._stop = launch_state.stop
+        self._stop = flow.launch_state.stop
         self._diagnostics = diagnostics
         self._on_ready = on_ready
         self._is_ready = False
@@ -58,16 +54,19 @@ class Context:
         diagnostics.sources.append(lambda: {"published": flow.sent, "reconnections": flow.connection.reconnections})
 
     def ready(self) -> None:
-        """Declares set-up finished and waits for the nodes downstream. `publish` and `receive` imply it."""
+        """Declares that set-up is finished, and waits for the nodes downstream. `publish` and `receive` call it."""
         if not self._is_ready:
-            gc.freeze()  # or each full collection would pause the node to walk all that Numba has loaded
+            gc.freeze()  # otherwise each full collection would pause the node to scan all that Numba has loaded
             self._flow.connect()
             self._is_ready = True
             self._diagnostics.running()
             self._on_ready()
 
     def publish(self, topic: str, body: Mapping[str, Any]) -> None:
-        """Sends a map of plain types, waiting while a consumer is behind. A stop unwinds a source here."""
+        """Sends a map of plain types, and waits while a consumer is behind.
+
+        If the node subscribes to nothing and has been told to stop, this raises an exception that ends it.
+        """
         if not self._is_ready:
             self.ready()
         if not self._subscribed and self._stop.is_set():
@@ -82,7 +81,8 @@ class Context:
     def receive(self, handle: Callable[[str, dict[str, Any]], None]) -> None:
         """Calls `handle(topic, body)` for each message, until the node is told to stop.
 
-        An exception from `handle` costs that message alone, unless it is a failure of the disk or system.
+        If `handle` raises, the error is counted and that message is skipped. Only a failure of the disk or the system
+        ends the node.
         """
         self.ready()
         try:
@@ -91,6 +91,7 @@ class Context:
             self._flow.batch(False)
 
     def _serve(self, handle: Callable[[str, dict[str, Any]], None]) -> None:
+        """Receives messages, answers marks and runs timers, until the node is told to stop."""
         flow, inbox, counters = self._flow, self._inbox, self._diagnostics.counters
         while not self._stop.is_set():
             if self._timers:
@@ -114,27 +115,28 @@ class Context:
                 self._diagnostics.problem("failed", f"failed on a message on {topic}: {error!r}")
 
     def every(self, seconds: float, action: Callable[[], None]) -> None:
-        """Has `receive` call `action` at this period, between messages. Calls that it misses are not made up."""
+        """Makes `receive` call `action` at this period, between messages. Calls that are missed are not made up."""
         if not seconds > 0:
             raise MMFilterError(f"every: expected a period above zero, got {seconds}")
         self._timers.append(_Timer(seconds, action, time.monotonic() + seconds))
         self._next_due = 0.0
 
     def sleep(self, seconds: float) -> None:
-        """Waits. A stop unwinds the node here."""
+        """Waits for this long. If the node is told to stop, this raises an exception that ends it."""
         self._flow.batch(False)
         if self._stop.wait(min(max(seconds, 0.0), threading.TIMEOUT_MAX)):
             raise Stopped
 
     def report(self, source: Callable[[], Mapping[str, Any]], key: str = "counters") -> None:
         """Adds counters, or a map under another key, to the diagnostics. Another thread calls `source`."""
-        source()  # on this thread first, so that a fault shows and anything lazy is built without a race
+        source()  # call it on this thread first, so that a fault shows and lazy set-up happens without a race
         if key == "counters":
             self._diagnostics.sources.append(source)
         else:
             self._diagnostics.sections[key] = source
 
     def _decode(self, topic: str, frames: list[bytes]) -> dict[str, Any]:
+        """Decodes a message, and counts any messages that its `seq` shows to have been lost."""
         try:
             body = decode(frames)
         except MalformedMessage:
@@ -154,7 +156,7 @@ class Context:
         self._diagnostics.problem("lost", text)
 
     def _run_timers(self) -> None:
-        """Runs those that are due, and has the inbox wake up for the next."""
+        """Runs the timers that are due, and sets the inbox's timeout so that the node wakes for the next one."""
         now = time.monotonic()
         if now >= self._next_due:
             for timer in self._timers:

@@ -1,4 +1,4 @@
-"""A node's health and counters, on the bus and in its log."""
+"""Reports a node's health and counters, on the bus and in its log."""
 
 import math
 import os
@@ -16,15 +16,15 @@ from mmfilter_nodes.console import logger
 
 PERIOD_SECONDS = 1.0
 FOLLOW_UP_SECONDS = 0.2
-"""The report after a change of state comes early, so that even a short life tells how it began."""
+"""After a change of state the next report comes this soon, so that even a short-lived node reports its start."""
 RATE_REPORTS = 3
-"""Rates are taken over this many reports, so that a sensor at 1 Hz does not read as 0 and 2 by turns."""
+"""Rates are averaged over this many reports, so that a sensor at 1 Hz does not alternate between 0 and 2."""
 QUIET_SECONDS = 5.0
 """After a problem is logged, others of its kind are only counted for this long."""
 
 
 class Diagnostics:
-    """Publishes from its own thread, so that a node that is compiling or held back is still heard."""
+    """Publishes a node's reports from its own thread, so that they go on while the node is compiling or blocked."""
 
     def __init__(self, socket: Socket, node: str, node_type: str, **facts: Any) -> None:
         self.counters: Counter[str] = Counter(received=0, published=0, malformed=0, failed=0)
@@ -40,6 +40,7 @@ class Diagnostics:
         self._thread.start()
 
     def problem(self, kind: str, text: str) -> None:
+        """Counts a problem, and logs it unless one of its kind was logged recently."""
         self.counters[kind] += 1
         now = time.monotonic()
         if now - self._problems.get(kind, (-math.inf, ""))[0] >= QUIET_SECONDS:
@@ -64,7 +65,10 @@ class Diagnostics:
         return counters
 
     def _read(self, source: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
-        """A node's faulty report must not silence the rest, or the node would pass for dead."""
+        """Returns a source's report, or an empty one if the source fails.
+
+        A faulty source must not stop the other reports, or the node would appear to be dead.
+        """
         try:
             report = dict(source())
             msgpack.packb(report)
@@ -80,7 +84,8 @@ class Diagnostics:
         return {name: (counters[name] - before.get(name, 0)) / seconds for name in ("received", "published")}
 
     def _publish(self) -> None:
-        state, has_changed = "starting", False  # even a node that ends at once sends its last report
+        """Sends a report once a period and after each change of state, until the node has ended."""
+        state, has_changed = "starting", False  # so a node that ends at once still sends one report
         while state in ("starting", "running"):
             has_changed = self._changed.wait(FOLLOW_UP_SECONDS if has_changed else PERIOD_SECONDS)
             self._changed.clear()

@@ -16,28 +16,31 @@ if TYPE_CHECKING:
 class Node(NodeType):
     """A process on the bus. Its fields are the `params` of a launch file.
 
-    The launcher wires flow control from the topics that a node declares. One that subscribes to nothing
-    is a source, and a launch ends when all its sources have finished.
+    The launcher sets up flow control from the topics that a node declares. A node that subscribes to nothing is a
+    source, and a launch ends when all its sources have finished.
     """
 
     def subscribes(self) -> Sequence[str]:
-        """The topics that `Context.receive` delivers."""
+        """Returns the topics that `Context.receive` delivers."""
         return ()
 
     def publishes(self) -> Sequence[str]:
-        """The topics that `Context.publish` may be given."""
+        """Returns the topics that `Context.publish` may be given."""
         return ()
 
     def writes(self) -> Sequence[Path]:
-        """The files that it writes. A launch in which another `Path` parameter names one is refused."""
+        """Returns the files that the node writes. A launch is refused if another `Path` parameter names one."""
         return ()
 
     def keeps(self) -> Sequence[Path]:
-        """As `writes`, for files that it reads back when it starts, and that so allow it to respawn."""
+        """Returns the files that the node writes and reads back when it starts.
+
+        They are protected like those of `writes`, but they do not prevent the node from respawning.
+        """
         return ()
 
     def check(self) -> None:
-        """Raises an `MMFilterError` if the node could not run. Called before any process starts."""
+        """Raises an `MMFilterError` if the node could not run. The launcher calls it before any process starts."""
 
     @abstractmethod
     def run(self, context: Context) -> None:

@@ -158,17 +158,17 @@ def test_husky_through_gps_outages(husky):
     sensors, times = [sensor for sensor, _ in ordered], np.array([each.stamp for _, each in ordered])
     values, variances = [each.values for _, each in ordered], [each.variances for _, each in ordered]
     fixes = np.flatnonzero(np.array(sensors) == "gps")
-    bins = (times[fixes] - times[0]) // OUTAGE_SECONDS
+    stretches = (times[fixes] - times[0]) // OUTAGE_SECONDS
     estimator, misses = Estimator.from_config(HUSKY), []
     # Two runs withhold alternate stretches. The first stretch is kept in both, to find the heading.
-    for outages in (range(1, int(bins[-1]), 2), range(2, int(bins[-1]), 2)):
-        ends = [fixes[bins > outage][0] for outage in outages]
-        withheld = {*fixes[np.isin(bins, outages)], *ends}
+    for outages in (range(1, int(stretches[-1]), 2), range(2, int(stretches[-1]), 2)):
+        ends = [fixes[stretches > outage][0] for outage in outages]
+        withheld = {*fixes[np.isin(stretches, outages)], *ends}
         means = estimator.filter(
             [None if row in withheld else each for row, each in enumerate(values)], times, sensors, variances=variances
         ).means
         for outage, end in zip(outages, ends, strict=True):
-            start = fixes[bins < outage][-1]
+            start = fixes[stretches < outage][-1]
             fix = np.array(geodetic2enu(*values[end], 0, *values[fixes[0]], 0)[:2])
             x, y, heading, speed, _ = means[start]
             coasted = [x, y] + speed * (times[end] - times[start]) * np.array([math.cos(heading), math.sin(heading)])

@@ -1,4 +1,4 @@
-"""Errors against the truth: the run's own, and those of a plain Kalman filter on the same log."""
+"""Measures the errors against the truth of a run, and of a plain Kalman filter on the same log."""
 
 import logging
 import math
@@ -14,11 +14,11 @@ from mmfilter_nodes.logs.readers import LogEntry
 CHUNK = 2048
 """Rows are gathered this many at a time, and then handled as arrays."""
 _PINNED_VARIANCE_RATIO = 1e-10
-"""A direction with less than this share of the largest variance is pinned by a constraint."""
+"""A direction with less than this share of the largest variance is pinned by a constraint, so ANEES omits it."""
 
 
 class TruthErrors:
-    """The distance from the truth, over its leading states."""
+    """Accumulates a track's distance from the truth, over the truth's leading states."""
 
     def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
         self.states = truth.leading_states
@@ -34,7 +34,7 @@ class TruthErrors:
 
     @property
     def anees(self) -> float:
-        """The mean squared error in units of the stated covariance: 1 where that is honest."""
+        """The average normalised estimation error squared, which is 1 if the stated covariance is right."""
         return self._normalised / self._degrees_of_freedom if self._degrees_of_freedom else math.nan
 
     @property
@@ -42,7 +42,10 @@ class TruthErrors:
         return float(self.distances.rows[:, 1].max()) if self.distances.count else math.nan
 
     def extend(self, times: Array, means: Array, covariances: Array) -> Array:
-        """Gives the true states, with NaN for those unknown. An angle is taken on the turn nearest the estimate."""
+        """Adds estimates, and returns the true states at their times, with NaN for those that are unknown.
+
+        A true angle is shifted by whole turns to lie within pi of its estimate.
+        """
         names = self._config.states
         true = np.array(self._truth.rows_at(times.tolist(), names))
         errors = np.where(np.isfinite(true), means - true, math.nan)
@@ -62,7 +65,7 @@ class TruthErrors:
 
 
 class KalmanBaseline:
-    """The same model and scales with Gaussian noise, no constraints and no recovery."""
+    """Runs a filter with the same model and scales, but with Gaussian noise, no constraints and no recovery."""
 
     def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
         sensors = {}
@@ -77,10 +80,11 @@ class KalmanBaseline:
         self.failure: str | None = None
 
     def step(self, entry: LogEntry) -> None:
+        """Fuses an entry. If that fails, the baseline stops and `failure` says why, but the run goes on."""
         if self.failure:
             return
         logger = logging.getLogger("mmfilter")
-        was_disabled, logger.disabled = logger.disabled, True  # its warnings would pass for the real filter's
+        was_disabled, logger.disabled = logger.disabled, True  # its warnings would look like the real filter's
         try:
             estimates = fuse(self._estimator, entry.sensor, entry.measurement)
         except MMFilterError as error:

@@ -1,4 +1,4 @@
-"""What one channel's readings say about the noise settings."""
+"""Gathers the statistics that show whether a channel's noise settings fit its readings."""
 
 import math
 
@@ -9,17 +9,20 @@ from mmfilter import Array
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
 
 EDGES = np.linspace(-6.0, 6.0, 49)
-"""Of the histogram of innovations."""
+"""The bin edges of the histogram of normalised innovations."""
 _SIZES = np.geomspace(1e-6, 1e6, 1201)
+"""The bin edges of a fine histogram of absolute innovations, which gives their median in bounded memory."""
 _NORMAL_MEDIAN = 0.6745
 _CLIP = 3.0
 
 
 class ChannelStatistics:
+    """Accumulates one channel's residuals, weights and normalised innovations."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.readings = DecimatedSeries(3)
-        """Time, residual and weight."""
+        """Rows of time, residual and weight."""
         self.outliers = DecimatedSeries(3)
         self.histogram = np.zeros(len(EDGES) - 1)
         self.innovations = 0
@@ -33,7 +36,7 @@ class ChannelStatistics:
         self.innovations += len(innovations)
         self.histogram += np.histogram(innovations, EDGES)[0]
         self._sizes += np.bincount(np.searchsorted(_SIZES, np.abs(innovations)), minlength=len(self._sizes))
-        clipped = np.concatenate([[self._last], innovations.clip(-_CLIP, _CLIP)])  # so that outliers do not decide
+        clipped = np.concatenate([[self._last], innovations.clip(-_CLIP, _CLIP)])  # or outliers would dominate
         self._products += float(clipped[1:] @ clipped[:-1])
         self._squares += float(clipped[1:] @ clipped[1:])
         self._last = float(clipped[-1])
@@ -44,7 +47,7 @@ class ChannelStatistics:
 
     @property
     def spread(self) -> float:
-        """The median innovation's size over a unit normal's: near 1 where the settings are right."""
+        """The median absolute innovation divided by a unit normal's. It is near 1 if the settings are right."""
         if not self.innovations:
             return math.nan
         middle = int(np.searchsorted(self._sizes.cumsum(), self.innovations / 2))
@@ -52,5 +55,5 @@ class ChannelStatistics:
 
     @property
     def correlation(self) -> float:
-        """Of each innovation with the one before, about zero, so that a bias shows too."""
+        """The innovations' autocorrelation at lag 1. Their mean is not removed, so that a bias shows too."""
         return self._products / self._squares if self._squares else math.nan

@@ -1,4 +1,4 @@
-"""What a report shows, gathered from a run's estimates in bounded memory."""
+"""Gathers the data for a report from a run's estimates, in bounded memory."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -17,17 +17,19 @@ from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_sta
 
 
 class ReportData:
+    """Holds everything that a report shows. Call `add` for each estimate, and then `finish`."""
+
     def __init__(self, config: EstimatorConfig, truth: Truth | None, *, is_smoothed: bool) -> None:
         self.config, self.truth, self.is_smoothed = config, truth, is_smoothed
         self.states = {name: DecimatedSeries(4) for name in config.states}
-        """Time, mean, deviation and true value."""
+        """For each state, rows of time, mean, standard deviation and true value."""
         self.sensors = {name: [ChannelStatistics(each) for each in config.channels(name)] for name in config.sensors}
         self.plane = _plane(config)
-        """The two states that the map shows, or none."""
+        """The two states that the map shows. It is empty if there is no map."""
         self.track = DecimatedSeries(5)
-        """Time, then the estimate and the truth in the plane."""
+        """Rows of time, the estimate's two coordinates in the plane, and the truth's."""
         self.fixes, self.outliers = DecimatedSeries(3), DecimatedSeries(5)
-        """Time and where a reading lies in the plane, and for an outlier where the estimate was too."""
+        """Rows of time and a reading's coordinates in the plane. An outlier's row also has the estimate's."""
         self.statuses: defaultdict[str, DecimatedSeries] = defaultdict(lambda: DecimatedSeries(1))
         self.active: defaultdict[str, DecimatedSeries] = defaultdict(lambda: DecimatedSeries(1))
         self.violated: Counter[str] = Counter()
@@ -38,7 +40,7 @@ class ReportData:
         self.counters: Mapping[str, int] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
         self._pending: list[tuple[Body, Array]] = []
-        self._chunk = max(64, min(CHUNK, CHUNK * 100 // len(config.states) ** 2))  # a covariance grows as the square
+        self._chunk = max(64, min(CHUNK, CHUNK * 100 // len(config.states) ** 2))  # to bound the covariances' memory
 
     @property
     def count(self) -> int:
@@ -57,6 +59,7 @@ class ReportData:
             self.baseline.flush()
 
     def _flush(self) -> None:
+        """Adds the pending estimates to every series."""
         bodies = [body for body, _ in self._pending]
         times, means, covariances, statuses, sensors = (
             np.array([body[key] for body in bodies]) for key in ("stamp", "mean", "covariance", "status", "sensor")
@@ -80,13 +83,14 @@ class ReportData:
         self._pending.clear()
 
     def _add_readings(self, sensor: str, steps: list[tuple[Body, Array]], times: Array, estimated: Array) -> None:
+        """Adds one sensor's steps to its channels' statistics and to the map. `estimated` is in the map's plane."""
         weights, residuals = (np.array([body[key] for body, _ in steps], float) for key in ("weights", "residuals"))
         innovations = np.array([each for _, each in steps])
-        normalised_innovations = np.abs(innovations)
-        if self.is_smoothed:  # hindsight rejects readings that the filter had followed without surprise
+        magnitudes = np.abs(innovations)
+        if self.is_smoothed:  # the smoother may reject a reading that had a small innovation in the filter
             scales = np.resize(np.asarray(self.config.sensors[sensor].noise.law().scale, float), weights.shape[1])
-            normalised_innovations = np.fmax(normalised_innovations, np.abs(residuals) / scales)
-        is_outlier = (weights < OUTLIER_WEIGHT) & (normalised_innovations > OUTLIER_DEVIATIONS)
+            magnitudes = np.fmax(magnitudes, np.abs(residuals) / scales)
+        is_outlier = (weights < OUTLIER_WEIGHT) & (magnitudes > OUTLIER_DEVIATIONS)
         for index, channel in enumerate(self.sensors[sensor]):
             read = ~np.isnan(weights[:, index])
             readings = np.column_stack([times, residuals[:, index], weights[:, index]])
@@ -96,12 +100,12 @@ class ReportData:
         measured, direct = estimated, direct_channels(self.config).get(sensor, ())
         if set(self.plane) <= set(direct):
             measured = estimated + np.nan_to_num(residuals[:, [direct.index(name) for name in self.plane]])
-            self.fixes.extend(
-                np.column_stack([times, measured])[~np.isnan(weights).all(axis=1) & ~is_outlier.any(axis=1)]
-            )
+            is_inlier = ~np.isnan(weights).all(axis=1) & ~is_outlier.any(axis=1)
+            self.fixes.extend(np.column_stack([times, measured])[is_inlier])
         self.outliers.extend(np.column_stack([times, measured, estimated])[is_outlier.any(axis=1)])
 
 
 def _plane(config: EstimatorConfig) -> tuple[str, ...]:
+    """Returns the two states for the map: the position's, or else those of a constraint on two states."""
     pairs = [position_states(config)[:2], *(constraint.states for constraint in config.constraints.values())]
     return next((tuple(pair) for pair in pairs if len(pair) == 2), ())

@@ -1,4 +1,4 @@
-"""Keeps a series of any length small enough to draw, without losing its peaks."""
+"""Decimates a series of any length until it is small enough to draw, without losing its peaks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,11 +6,15 @@ from numpy.typing import NDArray
 from mmfilter import Array
 
 BINS = 1500
-"""More than a picture has pixels across."""
+"""The least number of bins in a decimated series. It is more than a picture has pixels across."""
 
 
 class DecimatedSeries:
-    """Rows of a time and some values. Of each stretch of a long series, it keeps those where a value is extreme."""
+    """Holds rows of a time and some values. `count` is the number of rows before decimation.
+
+    A long series is divided into bins of consecutive rows. Each bin keeps its first row, and the rows with each value's
+    minimum and maximum.
+    """
 
     def __init__(self, width: int) -> None:
         self.rows: Array = np.empty((0, width))
@@ -22,7 +26,7 @@ class DecimatedSeries:
         self.rows = np.vstack([self.rows, rows])
         self._indices = np.concatenate([self._indices, np.arange(self.count, self.count + len(rows))])
         self.count += len(rows)
-        # Doubling merges whole stretches, so what was dropped before cannot be an extreme now.
+        # Doubling merges whole bins, so a row that was dropped earlier cannot be an extreme of its new bin.
         while self.count > 2 * BINS * self._stride:
             self._stride *= 2
         if self._stride > 1 and len(rows):
@@ -30,6 +34,7 @@ class DecimatedSeries:
             self.rows, self._indices = self.rows[kept], self._indices[kept]
 
     def _extremes(self) -> NDArray[np.bool_]:
+        """Returns a mask of the rows to keep."""
         bins = self._indices // self._stride
         is_first = np.diff(bins, prepend=-1) > 0
         starts, bin_of_row = np.flatnonzero(is_first), np.cumsum(is_first) - 1

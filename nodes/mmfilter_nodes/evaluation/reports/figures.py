@@ -1,4 +1,4 @@
-"""A report's pictures. Each function gives one as PNG, whose size does not grow with the log."""
+"""Draws a report's pictures. Each is a PNG whose size does not grow with the log."""
 
 import contextlib
 import io
@@ -23,9 +23,9 @@ _WIDTH, _DPI = 10.0, 130
 _MAX_ROWS = 8
 """A sensor with more channels than this has them all in one row of panels."""
 _EPOCH = 1e6
-"""Stamps beyond this are shown from the run's start."""
+"""If the stamps are larger than this, times are shown from the start of the run."""
 _STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # labels are the user's text
+    "text.parse_math": False,  # labels are the user's text, not TeX
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
@@ -44,12 +44,15 @@ _BAND: dict[str, Any] = {"color": _ESTIMATE, "alpha": 0.25, "linewidth": 0, "lab
 
 @contextlib.contextmanager
 def report_style() -> Iterator[None]:
+    """Applies the report's Matplotlib style within the block, whatever the user's own settings are."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables beside the pictures have every name
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show every name in full
         yield
 
 
 class Figures:
+    """Draws the pictures of one run. Each public method returns a PNG."""
+
     def __init__(self, data: ReportData) -> None:
         self._data = data
         times = next(iter(data.states.values())).rows[:, 0]
@@ -60,16 +63,17 @@ class Figures:
         self._time_label = f"{unit} since {self._origin}" if self._origin else unit
 
     def track(self) -> bytes:
+        """Draws the track on a map, beside a close-up."""
         data, figure = self._data, _figure(5.4, "compressed")
         whole, close = figure.subplots(1, 2)
         track = _broken_at_restarts(data.track.rows)
         self._draw_track(whole, track, data.fixes.rows, data.outliers.rows)
-        # A wild outlier would shrink the track to a dot, so readings do not set the scale.
+        # A distant outlier would shrink the track to a dot, so readings do not set the scale.
         side = _frame(whole, np.vstack([track[:, 1:3], track[:, 3:]]), 1.25)[2]
         time, points, subject = self._close_up_subject()
         left, bottom, close_side = _frame(close, points, 2.5, side / 20, side / 2)
 
-        # Only this visit to the place: other laps would hide it.
+        # The close-up shows only this visit to the place, because other laps would hide it.
         is_away = ~(np.abs(track[:, 1:3] - np.array([left, bottom]) - close_side / 2) <= close_side).all(axis=1)
         start = track[is_away & (track[:, 0] < time), 0].max(initial=-math.inf)
         end = track[is_away & (track[:, 0] > time), 0].min(initial=math.inf)
@@ -89,12 +93,13 @@ class Figures:
         return _png(figure)
 
     def states(self, names: Sequence[str]) -> bytes:
+        """Draws each state over time, with its uncertainty band and the truth."""
         figure = _figure(0.9 + 1.2 * len(names))
         panels = figure.subplots(len(names), 2, squeeze=False, width_ratios=[3, 2])
         for (values, offsets), name in zip(panels, names, strict=True):
             times, means, deviations, true = _broken_at_restarts(self._data.states[name].rows).T
             times, band = times - self._origin, 2 * deviations
-            look = _DOTS if name in self._data.config.angles or len(times) < 3 else {}  # no line across a wrap
+            look = _DOTS if name in self._data.config.angles or len(times) < 3 else {}  # angles wrap, so use dots
             # A band is often too thin to see beside the state's range, so it is also drawn on its own.
             for panel, centre in ((values, means), (offsets, np.zeros_like(means))):
                 panel.fill_between(times, centre - band, centre + band, **_BAND)
@@ -119,6 +124,7 @@ class Figures:
         return _png(figure)
 
     def sensor(self, channels: Sequence[ChannelStatistics]) -> bytes:
+        """Draws the residuals, the weights and a histogram of the innovations of a sensor's channels."""
         groups = [[each] for each in channels] if len(channels) <= _MAX_ROWS else [list(channels)]
         figure = _figure(0.8 + 1.4 * len(groups))
         panels = figure.subplots(len(groups), 3, squeeze=False, width_ratios=[3, 2, 1.4])
@@ -133,9 +139,8 @@ class Figures:
             residuals.set_ylabel(_short(group[0].name) if len(group) == 1 else f"{len(group)} channels")
             weights.set_ylim(-0.05, 1.05)
             total = max(1, sum(each.innovations for each in group)) * (EDGES[1] - EDGES[0])
-            histogram.stairs(
-                sum(each.histogram for each in group) / total, EDGES, fill=True, color=_ESTIMATE, alpha=0.5
-            )
+            density = sum(each.histogram for each in group) / total
+            histogram.stairs(density, EDGES, fill=True, color=_ESTIMATE, alpha=0.5)
             histogram.plot(EDGES, np.exp(-(EDGES**2) / 2) / math.sqrt(math.tau), color="black", linewidth=0.8)
             histogram.set(yticks=[], xticks=[-6, -3, 0, 3, 6])
         for panel, title in zip(panels[0], ("Residual", "Weight", "Innovations"), strict=True):
@@ -144,13 +149,11 @@ class Figures:
         return _png(figure)
 
     def errors(self) -> bytes:
+        """Draws the distance from the truth over time, for this run and for the plain Kalman filter."""
         data, figure = self._data, _figure(2.9)
         panel, baseline = figure.subplots(), data.baseline
-        reference = baseline.errors if baseline else None
-        for errors, colour, label in (
-            (reference, _KALMAN, "plain Kalman filter"),
-            (data.errors, _ESTIMATE, "this run"),
-        ):
+        kalman = baseline.errors if baseline else None
+        for errors, colour, label in ((kalman, _KALMAN, "plain Kalman filter"), (data.errors, _ESTIMATE, "this run")):
             if errors:
                 times, distances = _broken_at_restarts(errors.distances.rows).T
                 panel.plot(times - self._origin, distances, color=colour, label=label)
@@ -160,6 +163,7 @@ class Figures:
         return _png(figure)
 
     def events(self, events: dict[str, Array]) -> bytes:
+        """Draws a row of marks for each kind of event, at the times when it occurred."""
         figure = _figure(0.7 + 0.28 * len(events))
         panel = figure.subplots()
         for row, (label, times) in enumerate(events.items()):
@@ -187,7 +191,7 @@ class Figures:
         panel.grid(alpha=0.25)
 
     def _close_up_subject(self) -> tuple[float, Array, str]:
-        """A time, the points to show there, and what they are."""
+        """Chooses what the close-up shows, and returns its time, its points and a description."""
         track, outliers = self._data.track.rows, self._data.outliers.rows
         errors = np.hypot(*(track[:, 1:3] - track[:, 3:]).T)
         if np.isfinite(errors).any():
@@ -215,14 +219,14 @@ def _short(name: str) -> str:
 
 
 def _broken_at_restarts(rows: Array) -> Array:
-    """With a row of NaN wherever time goes back, so that no line joins two passes."""
+    """Inserts a row of NaN wherever time goes back, so that no line is drawn across a restart of the clock."""
     return np.insert(rows, np.flatnonzero(np.diff(rows[:, 0]) < 0) + 1, np.nan, axis=0)
 
 
 def _frame(
     panel: Axes, points: Array, margin: float, least: float = 0.0, most: float = math.inf
 ) -> tuple[float, float, float]:
-    """Shows a square around the points. Gives its left, bottom and side."""
+    """Sets the panel's limits to a square around the points, and returns the square's left, bottom and side."""
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     reach = float((high - low).max())
     side = max(min(margin * reach, most), 1.1 * reach, least) or 1.0
@@ -232,7 +236,7 @@ def _frame(
 
 
 def _make_room_for_outliers(panel: Axes, residuals: Array) -> None:
-    """Far outliers go on a logarithmic scale, so that ordinary residuals stay visible."""
+    """Switches to a symmetric log scale if there are distant outliers, so that ordinary residuals stay visible."""
     sizes = np.abs(residuals[np.isfinite(residuals)])
     if len(sizes) and 0 < 30 * (usual := float(np.percentile(sizes, 75))) < sizes.max():
         linear = 10.0 ** math.ceil(math.log10(usual))

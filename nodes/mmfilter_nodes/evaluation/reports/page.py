@@ -1,4 +1,4 @@
-"""The report as HTML. All text goes through `escape` in the four small functions at the end."""
+"""Renders the report as HTML. All text goes through `escape`, in the four small functions at the end."""
 
 import base64
 import math
@@ -27,6 +27,7 @@ _STATUSES = {
 
 
 def render(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> str:
+    """Returns the report as one self-contained page."""
     figures = Figures(data)
     with report_style():
         parts = [

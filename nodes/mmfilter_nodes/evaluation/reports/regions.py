@@ -1,7 +1,5 @@
 """Draws any plugin's constraints, by evaluating their conditions on a grid."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Sequence

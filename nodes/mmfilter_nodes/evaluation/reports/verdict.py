@@ -1,4 +1,4 @@
-"""Whether to trust a run, in plain words. docs/reports.md lists the limits used here."""
+"""Decides whether a run can be trusted, and says why in plain words. docs/reports.md lists the limits used here."""
 
 import enum
 from collections.abc import Callable, Iterator
@@ -18,23 +18,29 @@ _MAX_NAMED = 6
 
 
 class Level(enum.IntEnum):
+    """How serious a finding is."""
+
     GOOD = 0
     NOTE = 1
-    """Settings that err on the safe side."""
+    """The settings are wrong, but on the safe side."""
     DOUBT = 2
     BAD = 3
 
 
 class Finding(NamedTuple):
+    """One statement about a run."""
+
     level: Level
     text: str
 
 
 class Verdict(NamedTuple):
+    """The judgement of a whole run. Its level is that of its most serious finding."""
+
     level: Level
     headline: str
     findings: list[Finding]
-    """The gravest first."""
+    """All the findings, with the most serious first."""
 
 
 def judge(data: ReportData) -> Verdict:
@@ -47,6 +53,7 @@ def judge(data: ReportData) -> Verdict:
 
 
 def _accuracy(data: ReportData) -> Iterator[Finding]:
+    """Yields findings on the error against the truth, and on whether the stated uncertainty matches it."""
     errors, baseline = data.errors, data.baseline
     if not errors or not baseline:
         return
@@ -69,11 +76,12 @@ def _accuracy(data: ReportData) -> Iterator[Finding]:
         yield Finding(level, f"The stated uncertainty is too small: real errors are {ratio:.1f} times it {anees}.")
     elif errors.anees < LOW_ANEES:
         yield Finding(Level.NOTE, f"The stated uncertainty is too large: real errors are {ratio:.2g} of it {anees}.")
-    elif errors.anees >= LOW_ANEES:  # NaN where no state has any freedom
+    elif errors.anees >= LOW_ANEES:  # this is false for NaN, which means that constraints pin every state
         yield Finding(Level.GOOD, f"The stated uncertainty matches the real errors {anees}.")
 
 
 def _consistency(data: ReportData) -> Iterator[Finding]:
+    """Yields findings on whether each channel's innovations fit its noise settings."""
     channels = {
         f"{sensor}.{channel.name}": channel
         for sensor, own in data.sensors.items()
@@ -85,6 +93,7 @@ def _consistency(data: ReportData) -> Iterator[Finding]:
         return
 
     def named(test: Callable[[ChannelStatistics], bool], figure: Callable[[ChannelStatistics], str]) -> str:
+        """Returns text that lists the channels that pass the test, each with its figure."""
         names = [f"{name} ({figure(channel)})" for name, channel in channels.items() if test(channel)]
         return ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
 
@@ -110,6 +119,7 @@ def _consistency(data: ReportData) -> Iterator[Finding]:
 
 
 def _solving(data: ReportData) -> Iterator[Finding]:
+    """Yields findings on convergence and on broken constraints."""
     counts = {status: series.count for status, series in data.statuses.items()}
     unconverged = counts.get("max_iterations", 0) + counts.get("solver_failed", 0)
     if infeasible := counts.get("infeasible", 0):
@@ -124,6 +134,7 @@ def _solving(data: ReportData) -> Iterator[Finding]:
 
 
 def _interruptions(data: ReportData) -> Iterator[Finding]:
+    """Yields findings on recoveries, on silent or disagreeing sensors, and on dropped measurements."""
     if "recovered" in data.statuses:
         series = data.statuses["recovered"]
         often = "once," if series.count == 1 else f"{series.count} times, first"

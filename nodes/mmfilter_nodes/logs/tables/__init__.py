@@ -1,1 +1,1 @@
-"""Reading CSV tables as people save them."""
+"""Reads CSV tables in the many dialects that people and programs save them in."""

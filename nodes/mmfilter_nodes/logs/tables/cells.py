@@ -1,4 +1,4 @@
-"""What a cell's text says: a number, nothing, or the stump of a number."""
+"""Reads a cell's text as a number or a missing value, and detects a number that was cut off."""
 
 import math
 import re
@@ -11,11 +11,11 @@ _ENOUGH_CELLS = 20
 
 
 class BadCell(ValueError):
-    """The table adds the file, the line and the column."""
+    """A cell cannot be read. `Table` catches this, and adds the file, the line and the column."""
 
 
 class NumberParser:
-    """Reads one table's numbers, which share a decimal mark."""
+    """Parses one table's numbers. It infers their decimal mark from the first cells, and refuses a mix of marks."""
 
     def __init__(self, delimiter: str, first_cells: Iterable[str]) -> None:
         numbers = [cell for cell in map(str.strip, first_cells) if NUMBER.fullmatch(cell)]
@@ -23,12 +23,12 @@ class NumberParser:
         self._decimal_marks = proven | {"," if delimiter == ";" else "."}
         self._seen_marks: set[str] = set()
         self.is_plain = "." in self._decimal_marks and not any("," in cell for cell in numbers)
-        """Whether whatever `float` accepts is right."""
+        """Whether the decimal mark is a point, so that `float` is right about any cell that it accepts."""
         if self.is_plain and "." in proven:
             self._seen_marks.add(".")
 
     def read(self, cell: str, expected: str) -> float:
-        """NaN where the value is missing."""
+        """Returns the cell's number, or NaN if it is missing. `expected` describes a valid cell, for the error."""
         cell = cell.strip()
         try:
             value = float(cell.replace(",", ".").replace("\u2212", "-").replace("_", "?"))  # Python reads 1_0 as ten
@@ -43,6 +43,7 @@ class NumberParser:
         return value
 
     def _check_mark(self, mark: str, cell: str) -> None:
+        """Raises if the mark differs from an earlier cell's, or could be a thousands separator."""
         self._seen_marks.add(mark)
         if len(self._seen_marks) > 1:
             raise BadCell(f"{cell!r}: the table mixes '.' and ',' in numbers; use one decimal mark")
@@ -54,12 +55,12 @@ class NumberParser:
 
 
 def is_value(cell: str) -> bool:
-    """Whether it looks like data, and not like a column's name."""
+    """Returns whether a cell looks like data, and not like a column's name."""
     return bool(cell.casefold() in MISSING or cell.casefold() == "nan" or re.match(r"[-+]?[.,]?\d", cell))
 
 
 def is_cut(cell: str, above: Iterable[str]) -> bool | None:
-    """Whether a file's very last cell has lost its end, judging by the cells above it. None if they cannot tell."""
+    """Returns whether a file's very last cell was cut off, judging by the cells above it, or None if unclear."""
     cell, column = cell.strip(), [each.strip() for each in above]
     numbers = [match for each in column if (match := NUMBER.fullmatch(each))]
     if cell and cell in column and not NUMBER.fullmatch(cell):
@@ -74,7 +75,7 @@ def is_cut(cell: str, above: Iterable[str]) -> bool | None:
         own = re.search(r"[eE].*", cell)
         return own is None or len(own[0]) < min(len(exponent[0]) for exponent in exponents if exponent)
     decimals, own_decimals = {len(match[1] or "") for match in numbers}, len(last[1] or "")
-    # A writer that keeps a zero at the end of its decimals writes the same number of them every time.
+    # A program that writes trailing zeros writes the same number of decimals every time.
     is_padded = any(len(match[1] or "") > 1 and match[1].endswith("0") for match in numbers)
     if len(decimals) == 1 and min(decimals) and (is_padded or len(numbers) >= _ENOUGH_CELLS):
         return own_decimals < min(decimals)

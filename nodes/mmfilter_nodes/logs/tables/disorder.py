@@ -3,8 +3,6 @@
 Late rows, stale bursts, wild stamps and a clock that starts over are the estimator's to handle, as they are live.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from enum import Enum

@@ -16,25 +16,29 @@ _BODY_LINES = 5
 
 
 class Header(NamedTuple):
+    """The line that names a table's columns."""
+
     line_index: int
-    """Among the lines given."""
+    """Its index among the lines that were searched."""
     delimiter: str
     text: str
 
 
 class _Line(NamedTuple):
+    """A line that may be the header."""
+
     header: Header
     cells: list[str]
     is_comment: bool
     fits: bool
-    """Whether it has a cell for each of the rows' cells."""
+    """Whether it has at least as many cells as the data rows have."""
 
 
 def find_header(lines: Sequence[str]) -> Header | None:
-    """None where the lines are all blank or comments."""
+    """Returns the header among a file's first lines, or None if they are all blank or comments."""
     filled = {line_index: line for line_index, line in enumerate(lines) if line.strip(_DELIMITERS + ' "\r\n')}
     delimiters = _DELIMITERS
-    if filled and (declared := re.fullmatch(r'"?sep=(.)"?\s*', filled[min(filled)])):  # how a file tells Excel
+    if filled and (declared := re.fullmatch(r'"?sep=(.)"?\s*', filled[min(filled)])):  # Excel's delimiter line
         delimiters = declared[1]
         del filled[min(filled)]
     body = [line for line in filled.values() if not _is_comment(line)][-_BODY_LINES:]
@@ -56,7 +60,8 @@ def find_header(lines: Sequence[str]) -> Header | None:
 
 
 def _choose(lines: Sequence[_Line]) -> _Line:
-    # Rows begin at the first full line of values. Channels may be named 3 and 5, so that line can be the header too.
+    """Returns the line that is most likely to be the header. `choices` lists the candidates, the best first."""
+    # The data begin at the first full line of values. That line may be the header too, as channels can be named 3 or 5.
     start = next((n for n, line in enumerate(lines) if line.fits and all(map(is_value, line.cells))), len(lines))
     top = lines[: start + 1]
     timed = [line for line in top if len(line.cells) > 1 and set(map(normalise_name, line.cells)) & set(TIME_COLUMNS)]

@@ -1,4 +1,8 @@
-"""Where a table holds one sensor's readings: a column a channel, or a row a reading."""
+"""Finds where a table holds a sensor's values.
+
+In wide format, each channel has a column. In long format, each row holds one reading, and an id column names its
+channel.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +22,16 @@ if TYPE_CHECKING:
 
 LONG_FORMAT_ADVICE = "For a table with a row a reading, give the sensor `id_column: NAME` and `value_column: NAME`"
 _ID_NAMES = r"(.*[_. ])?id|anchor|beacon|landmark|channel"
-# Metres only: another unit would be misread.
+# Only names in metres match, because values in another unit would be misread.
 _VALUE_NAMES = r"value|(range|distance|dist)(_?(from|to)_?(tag|anchor|beacon))?(_m)?"
 
 
 class Layout:
-    """`columns` has one index for each channel. With an `id_column`, `ids` has the id of each channel's rows."""
+    """Reads one sensor's measurements from the rows of a table.
+
+    `columns` has the index of each channel's value column. In long format, `id_column` is the index of the id column,
+    and `ids` has the id that marks each channel's rows.
+    """
 
     def __init__(
         self,
@@ -42,7 +50,7 @@ class Layout:
         for channel, name in enumerate(ids):
             self._channels.setdefault(name if keys_collide else _id_key(name), []).append(channel)
         self.cells = set(zip(columns, map(_id_key, ids or [""] * len(columns)), strict=True))
-        """What it reads, as (column, channel's id), so that a clash with another sensor shows."""
+        """The (column, id) pairs that this layout reads, which show whether it clashes with another sensor's."""
         settings = config.sensors[sensor]
         self._are_deviations = settings.sd_columns is not None
         noise_columns = self._find("sd_columns", settings.sd_columns)
@@ -52,7 +60,7 @@ class Layout:
         self._matrix = [flat[start : start + width] for start in range(0, len(flat), width)]
 
     def read(self, row: Sequence[str], stamp: float, control: Sequence[float | None] | None) -> Measurement | None:
-        """None where the row is of a channel that this sensor does not have."""
+        """Returns the row's measurement, or None if the row's id is not a channel of this sensor."""
         number = self._table.number
         values: list[float | None]
         if self.id_column is None:
@@ -69,7 +77,7 @@ class Layout:
         return Measurement(stamp, values, variances, self._rows_of_c(row, values) if self._matrix else None, control)
 
     def source_of(self, row: Sequence[str]) -> Hashable:
-        """Equal for rows that feed the same channels."""
+        """Returns a key that is equal for rows that feed the same channels."""
         if self.id_column is not None:
             return row[self.id_column]
         return tuple(self._table.number(row, index) is None for index in self._columns)
@@ -77,11 +85,13 @@ class Layout:
     def _variances(self, row: Sequence[str], values: Sequence[float | None]) -> list[float | None]:
         pairs = zip(values, self._noise_columns, strict=True)
         noise = [None if value is None else self._table.number(row, index) for value, index in pairs]
-        if self._are_deviations:  # the sign stays, as drivers write -1 for unknown
+        if self._are_deviations:  # squaring keeps the sign, because drivers write -1 for unknown
             return [None if cell is None else cell * abs(cell) for cell in noise]
         return noise
 
     def _rows_of_c(self, row: Sequence[str], values: Sequence[float | None]) -> list[list[float]]:
+        """Returns the row's own measurement matrix C, with zeros for the channels that have no value."""
+
         def entry(index: int) -> float:
             number = self._table.number(row, index)
             if number is None or math.isinf(number):
@@ -96,14 +106,14 @@ class Layout:
 
 
 def channel_columns(config: EstimatorConfig, sensor: str) -> Sequence[str]:
-    """The names to look for in a header."""
+    """Returns the names of the columns that show a table to be this sensor's."""
     settings = config.sensors[sensor]
     named = [name for name in (settings.id_column, settings.value_column) if name]
     return named or settings.columns or config.channels(sensor)
 
 
 def find_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout | None:
-    """None where the table is not this sensor's."""
+    """Returns the sensor's layout in the table, or None if the table does not hold this sensor."""
     settings = config.sensors[sensor]
     wanted = channel_columns(config, sensor)
     found = [index for name in wanted if (index := table.find(name)) is not None]
@@ -115,7 +125,7 @@ def find_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout | 
 
 
 def require_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout:
-    """Says what to write where the table does not fit the sensor."""
+    """Returns the sensor's layout in the table, or raises an error that says which setting would make it fit."""
     if layout := find_layout(table, config, sensor):
         return layout
     settings = config.sensors[sensor]
@@ -133,8 +143,9 @@ def require_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout
 
 
 def _long_format_layout(table: Table, config: EstimatorConfig, sensor: str) -> Layout | None:
+    """Returns the sensor's layout in a table with a row for each reading, or None if it has no id column."""
     settings, channels = config.sensors[sensor], config.channels(sensor)
-    # The channels NAME_range and NAME_bearing share the row of NAME, where there are columns for those parts.
+    # Channels such as A_range and A_bearing share the row with id A, if the table has columns range and bearing.
     owners, _, parts = zip(*(name.rpartition("_") for name in channels), strict=True)
     part_columns = [_named_like(table, rf"{re.escape(part)}(_m|_rad)?") for part in parts]
     in_parts = all(owners) and len(set(parts)) > 1 and all(len(found) == 1 for found in part_columns)
@@ -158,6 +169,7 @@ def _long_format_layout(table: Table, config: EstimatorConfig, sensor: str) -> L
 
 
 def _named_like(table: Table, pattern: str) -> list[int]:
+    """Returns the indices of the columns whose normalised names match a pattern."""
     return [index for index, name in enumerate(table.names) if re.fullmatch(pattern, normalise_name(name), re.I)]
 
 
@@ -166,7 +178,7 @@ def _id_keys(cell: str) -> list[str]:
 
 
 def _id_key(name: str) -> str:
-    """One spelling for 3, 03 and 3.0, as spreadsheets rewrite them, and for 0x1A, which YAML reads as 26."""
+    """Normalises an id. Spreadsheets rewrite 3 as 03 or 3.0, and YAML reads 0x1A as 26, so these must match."""
     name = name.strip().casefold()
     with contextlib.suppress(ValueError):
         return str(int(name, 16) if name.startswith("0x") else int(re.sub(r"[.,]0*$", "", name)))

@@ -1,4 +1,4 @@
-"""The one place where tables are read: rows, columns by name, and errors that say where."""
+"""Reads every CSV table: it gives the rows, finds columns by name, and says where an error is."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ _PREVIEW_ROWS = 200
 
 @contextlib.contextmanager
 def open_log(path: Path) -> Iterator[io.BufferedReader]:
+    """Opens a log of any format as bytes, or raises a `FileError`."""
     try:
         file = path.open("rb")
     except (OSError, ValueError) as error:
@@ -69,12 +70,15 @@ class Table:
 
     @contextlib.contextmanager
     def again(self) -> Iterator[Table]:
-        """A second reading of a regular file, which repeats no warning."""
+        """Opens the same regular file a second time, as a table that logs no warnings."""
         with open_log(self.path) as file:
             yield Table(self.path, file, quiet=True)
 
     def find(self, name: str) -> int | None:
-        """The column with this name, exactly or else but for letter case, spaces and brackets."""
+        """Returns the index of the column with this name, or None.
+
+        If no name matches exactly, differences of letter case, spaces and brackets are ignored.
+        """
         found = [index for index, known in enumerate(self.names) if known == name]
         if not found and (plain := normalise_name(name)):
             found = [index for index, known in enumerate(self._normalised_names) if plain in known]
@@ -83,6 +87,7 @@ class Table:
         return found[0] if found else None
 
     def column(self, name: str, advice: str = "") -> int:
+        """Does the same as `find`, but raises an error that ends with `advice` if there is no such column."""
         index = self.find(name)
         if index is None:
             problem = unknown_name("column", name, map(printable, self.names))
@@ -92,10 +97,10 @@ class Table:
         return index
 
     def time_column(self, name: str | None) -> int | None:
-        """The named column, or else the first with a usual name for time."""
+        """Returns the index of the named column, or without a name, of the first with a usual name for time."""
         if name is not None:
             return self.column(name)
-        # In what `rostopic echo -p` writes, %time is when a message arrived, and its stamp is when it was measured.
+        # In the output of `rostopic echo -p`, %time is when a message arrived, so prefer the stamp of its measurement.
         usual = ("field.header.stamp", "field.stamp", *TIME_COLUMNS) if "%time" in self.names else TIME_COLUMNS
         return next((index for each in usual if (index := self.find(each)) is not None), None)
 
@@ -110,17 +115,18 @@ class Table:
         return ", ".join(map(printable, self.names))
 
     def preview(self) -> list[list[str]]:
-        """The first rows, which `rows` still gives."""
+        """Returns the first rows without consuming them."""
         return [row for _, row in self._previewed]
 
     def rows(self) -> Iterator[list[str]]:
+        """Yields each data row, and keeps `line` at its line number. A table can be read only once."""
         for line, row in self._previewed:
             self.line = line
             yield row
         yield from self._unread
 
     def number(self, row: Sequence[str], index: int) -> float | None:
-        """The cell's value, or None where it is missing."""
+        """Returns the cell's value, or None if it is missing."""
         cell = row[index]
         if not cell:
             return None
@@ -137,6 +143,7 @@ class Table:
         return None if math.isnan(value) else value
 
     def seconds(self, row: Sequence[str], index: int) -> float:
+        """Returns the time in a cell, in seconds."""
         parser, cell = self._time_parsers.get(index) or self._make_time_parser(index), row[index]
         if parser.is_plain and "_" not in cell:
             try:
@@ -150,6 +157,7 @@ class Table:
             raise self.error(str(problem), index) from None
 
     def error(self, problem: str, index: int | None = None) -> FileError:
+        """Returns an error that names the current line, and the column if an index is given."""
         column = "" if index is None else f", column {self.names[index]!r}"
         return FileError(f"{self.path}: line {self.line}{column}: {problem}")
 
@@ -161,6 +169,7 @@ class Table:
         return parser
 
     def _checked_rows(self) -> Iterator[list[str]]:
+        """Yields the data rows, checking their width. It skips filler, and a last line that was cut off."""
         reader, width, above_header = self._reader, len(self.names), self._header_line - 1
         first_name = self._header_cells[0]
         last_cells: deque[str] = deque(maxlen=_PREVIEW_ROWS)
@@ -183,7 +192,7 @@ class Table:
             self._warn(self.error("the last line is cut off inside quotes, and is left out"))
 
     def _is_filler(self, row: Sequence[str]) -> bool:
-        """An empty row, a comment, or the header again, as where files were joined."""
+        """Returns whether a row is empty, is a comment, or repeats the header, as it does where files were joined."""
         if not any(map(str.strip, row)):
             return True
         if row[0].startswith("#") and (row[0].startswith("# ") or len(row) != len(self.names)):
@@ -192,7 +201,7 @@ class Table:
         return is_header and any(name[:1].isalpha() for name in self.names)
 
     def _is_cut_off(self, row: Sequence[str], last_cells: Sequence[str]) -> bool:
-        """Judges a last line that has no line end."""
+        """Returns whether a last line that has no line end was cut off, and warns if it was or may have been."""
         width = len(self.names)
         if len(row) < width:
             self._warn(self.error(f"the last line is cut off after {len(row)} of {width} cells, and is left out"))
@@ -209,6 +218,7 @@ class Table:
             logger.warning("%s", problem)
 
     def _lines(self) -> Iterator[str]:
+        """Yields the file's lines, refusing binary data, and notes the number of a last line that has no line end."""
         readline, count = self._text.readline, 0
         try:
             while line := readline(_MAX_LINE):

@@ -1,4 +1,4 @@
-"""From a table's bytes to its lines, and the spellings under which a name may stand in them."""
+"""Decodes a table's bytes, and normalises the names in it so that they can be compared."""
 
 import codecs
 import contextlib
@@ -16,12 +16,16 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def other_format(file: io.BufferedReader) -> str | None:
-    """What the file is, if it is a known kind that gets mistaken for a CSV."""
+    """Returns a description of the file if it is of a kind that is often mistaken for CSV, and otherwise None."""
     return next((kind for start, kind in _NOT_TEXT.items() if file.peek(4).startswith(start)), None)
 
 
 def decoded(file: io.BufferedReader) -> io.TextIOWrapper:
-    """Bytes of a legacy code page are kept as they are: in a number they are refused, and names have `decodings`."""
+    """Returns the file as text.
+
+    Bytes from a legacy code page are kept as surrogate escapes. In a number they are an error, and in a name
+    `decodings` interprets them.
+    """
     encoding = _encoding(file.peek(4)[:4])
     return io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace", newline="")
 
@@ -36,7 +40,10 @@ def _encoding(start: bytes) -> str:
 
 
 def decodings(text: str) -> list[str]:
-    """A file does not say its code page. So none is chosen, and the name that is looked for decides."""
+    """Returns the text, and what it would be in each common code page if it has bytes that are not UTF-8.
+
+    A file does not state its code page, so none is guessed. A name matches if any of its decodings does.
+    """
     found = [text]
     if _UNDECODED.search(text):
         for code_page in _CODE_PAGES:
@@ -46,10 +53,11 @@ def decodings(text: str) -> list[str]:
 
 
 def normalise_name(name: str) -> str:
-    """One spelling for `Range (m)` and `range_m`, without the prefixes that `rostopic echo -p` and NumPy write."""
+    """Returns a form in which `Range (m)` equals `range_m`, without the prefixes of `rostopic echo -p` and NumPy."""
     name = unicodedata.normalize("NFKC", name).casefold().lstrip("\ufeff#% ").removeprefix("field.")
     return re.sub(r"[\s_()\[\]]+|(?<=[a-z])-(?=[a-z])", "_", name).strip("_")
 
 
 def printable(name: str) -> str:
+    """Returns the name in a form that is safe to print."""
     return name if name.isprintable() else ascii(name)

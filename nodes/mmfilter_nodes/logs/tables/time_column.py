@@ -1,4 +1,4 @@
-"""A table's time column: its names, and its stamps as seconds."""
+"""Lists the usual names of a table's time column, and parses its cells as seconds."""
 
 import math
 import re
@@ -19,13 +19,13 @@ _UNITS = {
 }
 _TICKS = {word: ticks for ticks, words in _UNITS.items() for word in words}
 TIME_COLUMNS = ("header.stamp", *TIME_NAMES, *(f"{name}_{unit}" for unit in _TICKS for name in TIME_NAMES))
-"""In order of preference."""
+"""Every name that is recognised, in order of preference."""
 LATEST_SECONDS = 1e11
-"""Unix time reaches this in the year 5138, and in milliseconds it passed it in 1973."""
+"""A larger stamp is not in seconds. Unix time reaches this in the year 5138, but in milliseconds it did in 1973."""
 _YEAR_2000, _YEAR_2100 = 946_684_800, 4_102_444_800
 _SUSPECT_STEP = 10
 _SPREADSHEET_DAYS = (36_526, 73_051)
-"""The same years as spreadsheets count them. There, a step of a minute is still less than `_TINY_STEP`."""
+"""The years 2000 and 2100 as a spreadsheet's count of days. In days, even a minute is less than `_TINY_STEP`."""
 _TINY_STEP = 9e-4
 _EXPECTED = "a time: a number, or an ISO date such as 2024-12-01T11:40:56.75Z"
 _DATE = re.compile(
@@ -34,23 +34,24 @@ _DATE = re.compile(
 
 
 class TimeParser:
-    """The column's name or its first cells settle the unit, so that one wild stamp cannot change it."""
+    """Parses a time column. Its name or its first cells decide the unit, so that one wrong stamp cannot change it."""
 
     def __init__(self, name: str, first_cells: Sequence[str], numbers: NumberParser) -> None:
         self._numbers = numbers
         self._problem = "is in no clear unit. To read it"
         self._has_zone: bool | None = None
         self.remark: str | None = None
-        """What was assumed, for the user to check."""
+        """A warning that tells the user which unit was assumed, if that was a guess."""
         cells = [cell.strip() for cell in first_cells]
         self._has_dates = 2 * sum(bool(_DATE.fullmatch(cell)) for cell in cells) > len(cells)
         stamps = [float(cell.replace(",", ".").replace("\u2212", "-")) for cell in cells if NUMBER.fullmatch(cell)]
         declared = _TICKS.get(normalise_name(name).rpartition("_")[2])
         self._ticks = declared or (self._infer_ticks(stamps) if stamps and not self._has_dates else 1)
         self.is_plain = self._ticks == 1 and numbers.is_plain and not self._has_dates
-        """Whether any finite number that `float` reads is the time."""
+        """Whether the cells are plain seconds, so that `float` is right about any finite number that it reads."""
 
     def _infer_ticks(self, stamps: Sequence[float]) -> int | None:
+        """Returns how many of the column's units make a second, judging by the stamps, or None if that is unclear."""
         usual = statistics.median_low(stamps)
         if abs(usual) < LATEST_SECONDS:
             steps = [later - earlier for earlier, later in pairwise(sorted(set(stamps)))]
@@ -64,7 +65,7 @@ class TimeParser:
                 )
             return 1
         ticks = next((ticks for ticks in _UNITS if _YEAR_2000 <= usual / ticks < _YEAR_2100), None)
-        # Nanoseconds since a boot can pass for a coarser unit since 1970. Nothing finer could pass for nanoseconds.
+        # A coarser unit gets a warning, as the stamps could be nanoseconds since a boot. Nanoseconds are unambiguous.
         if ticks and ticks < 10**9:
             day = datetime.fromtimestamp(usual / ticks, timezone.utc).date()
             self.remark = f"read as {_UNITS[ticks][0]} since 1970 ({day}); a name such as t_ms or t_ns says the unit"
@@ -84,6 +85,7 @@ class TimeParser:
         return value / self._ticks
 
     def _date(self, cell: str) -> float:
+        """Returns an ISO date as Unix time. A date without a time zone is taken as UTC."""
         if not (match := _DATE.fullmatch(cell)):
             raise BadCell(f"expected an ISO date as in the other rows, got {cell[:40]!r}")
         year, month, day, time, fraction, zone = match.groups()
