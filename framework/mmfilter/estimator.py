@@ -138,7 +138,7 @@ class Estimator:
     ) -> Track:
         """Returns what `step` would give for each row in turn, from the prior. The estimator does not change.
 
-        `sensor` may name a sensor for each row. The other arguments are those of `step`, with a row for each measurement.
+        The arguments are those of `step`, with a row for each measurement. `sensor` may be one name for all rows.
         """
         from mmfilter.filtering.batch import as_track, filter_log
 

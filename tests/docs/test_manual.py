@@ -32,7 +32,7 @@ def test_every_key_of_an_estimator_file_is_documented():
     assert [key for key in EstimatorConfig.model_fields if f"| `{key}` |" not in page] == []
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
 def test_links_lead_to_a_page_and_a_heading(page):
     for name, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         target = page.parent / name if name else page
