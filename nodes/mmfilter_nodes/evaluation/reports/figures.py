@@ -17,6 +17,7 @@ from mmfilter import Array
 from mmfilter_nodes.evaluation.reports import regions
 from mmfilter_nodes.evaluation.reports.channels import EDGES, ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
+from mmfilter_nodes.evaluation.violations import constraints_on
 
 _ESTIMATE, _OUTLIER, _KALMAN, _READING = "#0072b2", "#d55e00", "#e69f00", "#8c8c8c"  # safe for colour blindness
 _WIDTH, _DPI = 10.0, 130
@@ -87,7 +88,7 @@ class Figures:
         handles = whole.get_legend_handles_labels()[0]
         for panel in (whole, close):
             regions.draw_in_plane(panel, data.config, data.plane)
-        if regions.drawable(data.config, data.plane):
+        if constraints_on(data.config, data.plane):
             handles.append(Patch(facecolor=regions.FORBIDDEN, edgecolor=regions.BOUNDARY, label="forbidden"))
         figure.legend(handles=handles, loc="outside upper center", ncols=6)
         return _png(figure)

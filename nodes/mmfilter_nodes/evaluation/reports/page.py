@@ -7,11 +7,11 @@ from html import escape
 from importlib import metadata, resources
 from pathlib import Path
 
-from mmfilter_nodes.evaluation.reports import regions
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.figures import Figures, report_style
 from mmfilter_nodes.evaluation.reports.verdict import Level, judge
+from mmfilter_nodes.evaluation.violations import constraints_on
 
 _STATES_PER_PICTURE = 12
 _BADGES = {Level.GOOD: "fine", Level.NOTE: "remark", Level.DOUBT: "check", Level.BAD: "problem"}
@@ -71,7 +71,7 @@ def _track(data: ReportData, figures: Figures) -> Iterator[str]:
         return
     yield _element("h2", "Track")
     text = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
-    drawn = regions.drawable(data.config, data.plane)
+    drawn = constraints_on(data.config, data.plane)
     if drawn:
         text += f" Constraints drawn: {', '.join(drawn)}."
     if others := [name for name in data.config.constraints if name not in drawn]:
