@@ -1,42 +1,30 @@
-"""Notices a sensor that falls silent, or that keeps disagreeing with the estimate."""
-
-from __future__ import annotations
+"""Reports a sensor that falls silent, or that the estimator finds to keep disagreeing with its estimate."""
 
 import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
-if TYPE_CHECKING:
-    from mmfilter import Estimate, EstimatorConfig
+from mmfilter import Estimate, Estimator, is_outlier
+from mmfilter_nodes.console import logger
 
-OUTLIER_WEIGHT = 0.25
-OUTLIER_DEVIATIONS = 3.0
-"""Laplace noise weighs even good readings far below its peak, so an outlier must also have been a surprise."""
-RECENT = 40
-"""A channel disagrees once more than half of this many readings were outliers, until a quarter or fewer are."""
 ALWAYS_LOGGED = 10
 """After this many reports of one kind, a sensor that comes and goes is logged the 100th time, the 1000th and so on."""
-_RECENT_BITS = (1 << RECENT) - 1
-
-logger = logging.getLogger("mmfilter.nodes")
 
 
+@dataclass
 class _Sensor:
-    def __init__(self, channels: Sequence[str], timeout: float | None) -> None:
-        self.channels = channels
-        self.timeout = timeout or math.inf
-        self.readings = self.outliers = 0
-        self.recent = [0] * len(channels)
-        """For each channel, a bit for each recent reading, set for an outlier."""
-        self.disagrees = self.timed_out = False
-        self.readings_checked = 0
-        self.heard_at = math.inf
+    """One sensor's counts, and what has been reported about it. `readings` and `outliers` count each channel."""
 
-    @property
-    def recent_outliers(self) -> int:
-        return max(bits.bit_count() for bits in self.recent)
+    timeout: float
+    readings: int = 0
+    outliers: int = 0
+    disagrees: bool = False
+    timed_out: bool = False
+    readings_checked: int = 0
+    heard_at: float = math.inf
 
     @property
     def state(self) -> str:
@@ -46,32 +34,33 @@ class _Sensor:
 
 
 class Health:
-    def __init__(self, config: EstimatorConfig) -> None:
-        self._sensors = {name: _Sensor(config.channels(name), each.timeout) for name, each in config.sensors.items()}
-        self.has_timeouts = any(each.timeout for each in config.sensors.values())
+    """Counts each sensor's readings and outliers, and logs when it times out, disagrees or returns to normal."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._sensors = {name: _Sensor(each.timeout or math.inf) for name, each in estimator.config.sensors.items()}
+        self.has_timeouts = any(each.timeout for each in estimator.config.sensors.values())
         self.counters = {"timeouts": 0, "disagreements": 0}
         self._occurrences: Counter[tuple[str, str]] = Counter()
 
     def observe(self, name: str, weights: Sequence[float | None], estimate: Estimate) -> None:
+        """Counts the readings of a fused estimate. `weights` has None for a channel with no reading."""
         sensor = self._sensors[name]
-        recent, has_outliers = sensor.recent, False
+        outliers_before = sensor.outliers
         for channel, weight in enumerate(weights):
             if weight is not None:
                 sensor.readings += 1
-                if weight < OUTLIER_WEIGHT and abs(estimate.innovations[channel]) > OUTLIER_DEVIATIONS:
-                    recent[channel] = (recent[channel] << 1 | 1) & _RECENT_BITS
+                # The first test needs only the weight, and so usually saves the time of fetching the innovations.
+                if is_outlier(weight, math.inf) and is_outlier(weight, estimate.innovations[channel]):
                     sensor.outliers += 1
-                    has_outliers = True
-                elif recent[channel]:
-                    recent[channel] = recent[channel] << 1 & _RECENT_BITS
-        if has_outliers or sensor.disagrees:
-            self._judge(name, sensor, estimate.time)
+        if sensor.outliers > outliers_before or sensor.disagrees:  # `Estimator.health` is too slow for every step
+            self._report_disagreement(name, sensor, estimate.time)
 
     def check_timeouts(self, now: float, *, by_stamps: bool = False) -> None:
-        """`now` is the wall clock's time, or else the stamp of the step that was just made."""
+        """Reports the sensors that have timed out or are back. `now` is the wall clock, or the last step's stamp."""
         for name, sensor in self._sensors.items():
             is_heard = sensor.readings != sensor.readings_checked
-            # By the wall clock, a reading may have waited for the node, and so proves no silence before it.
+            # A new reading may have waited in the queue, so by the wall clock its sensor may not have been silent.
             if now - sensor.heard_at > sensor.timeout and not sensor.timed_out and (by_stamps or not is_heard):
                 sensor.timed_out = True
                 self._warn("timeouts", name, f"timed out: no reading for {sensor.timeout:g} s")
@@ -82,18 +71,20 @@ class Health:
             elif now < sensor.heard_at:  # the first check, or a clock that restarted
                 sensor.heard_at = now
 
-    def forget_outliers(self) -> None:
-        """For a new state, against which the old disagreements say nothing."""
+    def forget_disagreements(self) -> None:
+        """Call this once the estimator has been given a new state, so that no return to agreement is logged."""
         for sensor in self._sensors.values():
-            sensor.recent, sensor.disagrees = [0] * len(sensor.recent), False
+            sensor.disagrees = False
 
     def sensors(self) -> dict[str, dict[str, Any]]:
+        """Returns each sensor's entry for the diagnostics. `outlier_share` is that of its worst channel, lately."""
+        health = self._estimator.health
         return {
             name: {
                 "state": sensor.state,
                 "readings": sensor.readings,
                 "outliers": sensor.outliers,
-                "outlier_share": sensor.recent_outliers / RECENT,
+                "outlier_share": max(each.outliers / each.window for each in health[name].values()),
             }
             for name, sensor in self._sensors.items()
         }
@@ -105,15 +96,16 @@ class Health:
             for name, sensor in self._sensors.items()
         ]
 
-    def _judge(self, name: str, sensor: _Sensor, time: float) -> None:
-        count = sensor.recent_outliers
-        if sensor.disagrees and count <= RECENT // 4:
+    def _report_disagreement(self, name: str, sensor: _Sensor, time: float) -> None:
+        """Logs a change in whether any of the sensor's channels disagrees."""
+        disagreeing = {channel: each for channel, each in self._estimator.health[name].items() if each.disagreeing}
+        if sensor.disagrees and not disagreeing:
             sensor.disagrees = False
             self._log(logging.INFO, "disagreements", name, f"at {time}: it agrees with the estimate again")
-        elif not sensor.disagrees and count > RECENT // 2:
+        elif disagreeing and not sensor.disagrees:
             sensor.disagrees = True
-            channel = sensor.channels[[bits.bit_count() for bits in sensor.recent].index(count)]
-            words = f"{count} of the last {RECENT} readings of channel {channel!r} were outliers"
+            channel, worst = max(disagreeing.items(), key=lambda item: item[1].outliers)
+            words = f"{worst.outliers} of the last {worst.window} readings of channel {channel!r} were outliers"
             self._warn("disagreements", name, f"at {time}: it keeps disagreeing; {words}")
 
     def _warn(self, kind: str, name: str, words: str) -> None:

@@ -87,7 +87,7 @@ class EstimatorService:
         reply = answer(self._estimator, context.name, request)
         if reply["ok"]:
             context.log.info("carried out a %s request", request["request"])
-            self._tracker.health.forget_outliers()
+            self._tracker.health.forget_disagreements()
             if self._checkpointer:  # a respawn must not bring back the state that was just discarded
                 self._checkpointer.save()
                 self._awaiting_first_estimate = None

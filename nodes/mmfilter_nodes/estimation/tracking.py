@@ -25,7 +25,7 @@ class Tracker:
     """Steps an estimator, numbers its estimate messages, and monitors the health of its sensors."""
 
     def __init__(self, estimator: Estimator) -> None:
-        self.health = Health(estimator.config)
+        self.health = Health(estimator)
         self.estimates: tuple[Estimate, ...] = ()
         """All the estimates that the last step gave, whether fused or not."""
         self._estimator = estimator

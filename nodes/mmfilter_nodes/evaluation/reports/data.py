@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mmfilter import Array, EstimatorConfig
+from mmfilter import Array, EstimatorConfig, is_outlier
 from mmfilter_nodes.bus.messages import Body
-from mmfilter_nodes.estimation.health import OUTLIER_DEVIATIONS, OUTLIER_WEIGHT
 from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, KalmanBaseline, TruthErrors
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
@@ -90,19 +89,19 @@ class ReportData:
         if self.is_smoothed:  # the smoother may reject a reading that had a small innovation in the filter
             scales = np.resize(np.asarray(self.config.sensors[sensor].noise.law().scale, float), weights.shape[1])
             magnitudes = np.fmax(magnitudes, np.abs(residuals) / scales)
-        is_outlier = (weights < OUTLIER_WEIGHT) & (magnitudes > OUTLIER_DEVIATIONS)
+        outliers = is_outlier(weights, magnitudes)
         for index, channel in enumerate(self.sensors[sensor]):
             read = ~np.isnan(weights[:, index])
             readings = np.column_stack([times, residuals[:, index], weights[:, index]])
-            channel.extend(readings[read], is_outlier[read, index], innovations[read, index])
+            channel.extend(readings[read], outliers[read, index], innovations[read, index])
         if not self.plane:
             return
         measured, direct = estimated, direct_channels(self.config).get(sensor, ())
         if set(self.plane) <= set(direct):
             measured = estimated + np.nan_to_num(residuals[:, [direct.index(name) for name in self.plane]])
-            is_inlier = ~np.isnan(weights).all(axis=1) & ~is_outlier.any(axis=1)
+            is_inlier = ~np.isnan(weights).all(axis=1) & ~outliers.any(axis=1)
             self.fixes.extend(np.column_stack([times, measured])[is_inlier])
-        self.outliers.extend(np.column_stack([times, measured, estimated])[is_outlier.any(axis=1)])
+        self.outliers.extend(np.column_stack([times, measured, estimated])[outliers.any(axis=1)])
 
 
 def _plane(config: EstimatorConfig) -> tuple[str, ...]:
