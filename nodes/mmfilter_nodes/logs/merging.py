@@ -1,7 +1,8 @@
 """Interleaves logs by time, keeping each one's own order.
 
-Sorting on the bare stamps would not do: one wild stamp would hold back the rest of its log until the others
-had ended, and a log that starts over would run its second pass before the others had finished their first.
+Merging by the stamps alone would fail in two ways. One stamp far in the future would hold back the rest of its log
+until the others had ended. A log whose clock restarts would begin its second pass before the others had finished
+their first.
 """
 
 import heapq
@@ -11,22 +12,26 @@ import operator
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
-from mmfilter_nodes.logs.readers import LogEntry as Entry
+from mmfilter import is_clock_restart
+from mmfilter_nodes.logs.readers import LogEntry
 
 LOOK_AHEAD = 30
-"""This many stamps in a row, all far behind, show a clock that restarted and not a stale burst."""
+"""How many entries of a log are examined to decide what a jump in its stamps means."""
 
 
-def merge(logs: Sequence[Iterable[Entry]], slack: float) -> Iterator[Entry]:
-    """A step of more than `slack` seconds is looked into. At equal times, the earlier log goes first."""
+def merge(logs: Sequence[Iterable[LogEntry]], slack: float) -> Iterator[LogEntry]:
+    """Returns all the logs' entries in order of time. At equal times, the earlier log goes first.
+
+    A stamp that jumps by more than `slack` seconds is checked against those that follow it.
+    """
     if len(logs) == 1:
         return iter(logs[0])
-    merged = heapq.merge(*(_with_turns(log, slack) for log in logs), key=operator.itemgetter(0))
+    merged = heapq.merge(*(_with_sort_keys(log, slack) for log in logs), key=operator.itemgetter(0))
     return (entry for _, entry in merged)
 
 
-def _with_turns(log: Iterable[Entry], slack: float) -> Iterator[tuple[tuple[int, float], Entry]]:
-    """Gives each entry a turn, (pass, time), that never decreases."""
+def _with_sort_keys(log: Iterable[LogEntry], slack: float) -> Iterator[tuple[tuple[int, float], LogEntry]]:
+    """Yields each entry with a key that never decreases: the number of restarts so far, and the latest valid stamp."""
     entries = iter(log)
     coming = deque(itertools.islice(entries, LOOK_AHEAD))
     passes, level, first = 0, -math.inf, math.inf
@@ -45,12 +50,13 @@ def _with_turns(log: Iterable[Entry], slack: float) -> Iterator[tuple[tuple[int,
 
 
 def _starts_over(stamps: Sequence[float], far_behind: float, first: float) -> bool:
+    """Returns whether the coming stamps show a restart of the clock."""
     behind = list(itertools.takewhile(lambda stamp: stamp < far_behind, stamps))
-    is_running = len(set(behind)) >= 3  # a stuck clock repeats one stamp
-    return is_running and (behind[0] <= first or len(behind) == len(stamps))
+    # If no coming stamp returns, the run's end cannot be seen, so it is accepted as readily as one from the start.
+    return is_clock_restart(behind, math.inf if len(behind) == len(stamps) else first)
 
 
 def _comes_back(stamps: Sequence[float], level: float, slack: float) -> bool:
-    """Whether the log soon goes on from where it was, as after a wild stamp and unlike after a gap."""
+    """Returns whether the log soon goes on from where it was. It does after one wrong stamp, but not after a gap."""
     returned = [stamp for stamp in stamps if stamp < stamps[0] - slack]
     return 2 * len(returned) >= len(stamps) and returned[0] >= level - slack

@@ -1,18 +1,19 @@
-"""Tells a table whose rows are in no order of time from one that holds them as they arrived.
+"""Detects a table that must be sorted by time, because its rows are reversed, shuffled or grouped.
 
-Late rows, stale bursts, wild stamps and a clock that starts over are the estimator's to handle, as they are live.
+A table in order of arrival is left alone. The estimator handles its late rows, wrong stamps and restarts of the clock,
+as it does when running live.
 """
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from enum import Enum
 
+from mmfilter import is_clock_restart
 from mmfilter_nodes.logs.tables.table import Table
 
 _FEW_ROWS = 3
 _STALE_SHARE = 0.1
-_CLOCK_CHANGE = 30
-"""This many stale stamps in a row, running forwards, are a new pass wherever they begin."""
+_MAX_RUN = 1000
 _MAX_SOURCES = 10_000
 
 
@@ -25,7 +26,10 @@ class Disorder(Enum):
 def find_disorder(
     table: Table, time: int, history: float, source_of: Callable[[Sequence[str]], Hashable]
 ) -> Disorder | None:
-    """Reads the file once more if its stamps never step back, and up to three times if they do."""
+    """Returns how the rows are out of order, or None if they need no sorting.
+
+    It reads the file once if the stamps never step back, and up to three times if they do.
+    """
 
     def stamped() -> Iterator[tuple[float, list[str]]]:
         with table.again() as copy:
@@ -38,10 +42,7 @@ def find_disorder(
         forwards += stamp > previous
         backwards += stamp < previous
         previous = stamp
-        if stamp > highest:
-            highest = stamp
-        if stamp < lowest:
-            lowest = stamp
+        lowest, highest = min(lowest, stamp), max(highest, stamp)
     if not backwards:
         return None
     if not forwards:
@@ -57,7 +58,7 @@ def find_disorder(
 
 
 def _count_stale(stamps: Iterable[float], slack: float) -> tuple[int, int]:
-    """The rows more than `slack` behind those above them, and the times that the log starts over."""
+    """Returns how many rows are more than `slack` behind those above them, and how often the clock restarts."""
     stale = restarts = 0
     level, first, last_stale = -math.inf, math.inf, math.nan
     recent: list[float] = []
@@ -67,16 +68,16 @@ def _count_stale(stamps: Iterable[float], slack: float) -> tuple[int, int]:
             stale += len(run)
             run = []
         elif stamp != last_stale:  # a stuck clock says nothing about order
-            if run and (stamp < run[-1] - slack or len(run) == _CLOCK_CHANGE):
+            # A run is stale if it jumps back again, or is long enough for any restart but has not moved forwards.
+            if run and (stamp < run[-1] - slack or len(run) == _MAX_RUN or is_clock_restart(run, -math.inf)):
                 stale += len(run)
                 run = []
             run.append(last_stale := stamp)
-            needed = _FEW_ROWS if run[0] <= first else _CLOCK_CHANGE
-            if len(run) >= needed and stamp > run[0]:
+            if stamp > run[0] and is_clock_restart(run, first):
                 restarts, level, run, recent = restarts + 1, stamp, [], []
         recent = [*recent[-2:], stamp]
         if len(recent) == 3:
-            middle = sorted(recent)[1]  # which one wild stamp cannot move
+            middle = sorted(recent)[1]  # the median, which one wrong stamp cannot move
             level, first = max(level, middle), min(first, middle)
     ends_in_new_pass = len(run) >= _FEW_ROWS and run == sorted(run)
     return (stale, restarts + 1) if ends_in_new_pass else (stale + len(run), restarts)
