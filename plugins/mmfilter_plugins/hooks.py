@@ -1,4 +1,4 @@
-"""Offers the built-in plugins, through the same hooks as any other package."""
+"""Registers the built-in plugins, through the same hooks as any other package."""
 
 import mmfilter_plugins as builtin
 from mmfilter import Constraint, Model, Noise, Sensor, Surrogate, hookimpl

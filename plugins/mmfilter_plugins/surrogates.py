@@ -4,7 +4,7 @@ from mmfilter import Curvature, Surrogate, compiled
 
 
 class LogSurrogate(Surrogate):
-    """Each channel's squared residual times its MM weight: the tangent of the logarithm, and the tightest bound."""
+    """Bounds each channel's penalty by its MM weight times its squared residual. This is the tightest bound."""
 
     def curvature(self) -> Curvature:
         return Curvature()
@@ -19,4 +19,5 @@ class SmoothSurrogate(Surrogate):
 
 @compiled
 def _peak(weight: float, peak: float) -> float:
+    """Returns the largest weight that the noise law can give, whatever the present weight is."""
     return peak

@@ -22,10 +22,10 @@ class Corridor(Constraint):
         starts, chords = line[:-1], np.diff(line, axis=0)
 
         def offset(x: Array) -> Array:
-            """From the nearest point of the line, which short chords stand in for."""
+            """Returns x minus the nearest point of the centre line, which is approximated by short chords."""
             along = ((x - starts) * chords).sum(axis=1) / (chords**2).sum(axis=1)
             offsets = x - starts - along.clip(0, 1)[:, None] * chords
             return np.asarray(offsets[(offsets**2).sum(axis=1).argmin()])
 
-        # A squared distance to any set curves upwards no more than that to one point does, hence the 2.
+        # The Hessian of the squared distance to any set is at most 2 I, so 2 gives a valid upper bound.
         return [Smooth(lambda x: np.sum(offset(x) ** 2) - self.half_width**2, lambda x: 2 * offset(x), lipschitz=2.0)]

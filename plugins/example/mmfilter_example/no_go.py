@@ -10,7 +10,7 @@ from mmfilter import ConfigError, Constraint, Distance, Number, Parameters, Posi
 class Zone(Parameters):
     center: tuple[Number, Number] = Field(description="[x, y].")
     semi_axes: Positives = Field(min_length=2, max_length=2, description="Half the length, and half the width.")
-    heading: Number = Field(default=0.0, description="Of the length, in radians from the x axis towards y.")
+    heading: Number = Field(default=0.0, description="The direction of the length, in radians from x towards y.")
 
 
 class NoGoZones(Constraint):
@@ -25,5 +25,6 @@ class NoGoZones(Constraint):
 
 
 def _onto_unit_circle(zone: Zone) -> list[list[float]]:
+    """Returns the (2, 2) matrix T for which the zone is |T (x - center)| < 1."""
     (length, width), cos, sin = zone.semi_axes, math.cos(zone.heading), math.sin(zone.heading)
     return [[cos / length, sin / length], [-sin / width, cos / width]]

@@ -1,4 +1,4 @@
-"""Constraints with curved sides."""
+"""Quadratic constraints, most of them on a distance."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Constraints with flat sides."""
+"""Linear constraints."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from mmfilter import Condition, ConfigError, Constraint, Linear, Matrix, Number,
 
 
 class LinearEquality(Constraint):
-    """A x = b. It also takes the uncertainty across it out of the covariance. Rows may be redundant."""
+    """A x = b. The covariance is conditioned on it too. Rows may be redundant."""
 
     A: Matrix = Field(description="A row an equation, and a column a state.")
     b: Vector = Field(description="One number, or one a row.")
@@ -31,7 +31,7 @@ class LinearInequality(Constraint):
 
 
 class Simplex(Constraint):
-    """Weights: none below zero, and their sum fixed."""
+    """x >= 0 and sum(x) = total, as for weights or shares."""
 
     total: Number = Field(default=1.0, gt=0, description="The sum.")
 
@@ -40,19 +40,19 @@ class Simplex(Constraint):
         return [Linear(np.ones(size), "==", self.total), Linear(np.eye(size), ">=", 0.0)]
 
 
-def _open_ended(endless: float) -> BeforeValidator:
-    """Reads a list of limits in which null means none, as the infinity on that side does."""
+def _optional_limits(infinity: float) -> BeforeValidator:
+    """Returns a validator for a list of limits, which turns this infinity into None. Both mean no limit."""
 
     def read(limits: Any) -> Any:
         limits = limits.tolist() if hasattr(limits, "tolist") else limits
         listed = limits if isinstance(limits, (list, tuple)) else [limits]
-        return [None if limit == endless else limit for limit in listed]
+        return [None if limit == infinity else limit for limit in listed]
 
     return BeforeValidator(read)
 
 
-_Lower = Annotated[Sequence[Number | None], _open_ended(-math.inf)]
-_Upper = Annotated[Sequence[Number | None], _open_ended(math.inf)]
+_Lower = Annotated[Sequence[Number | None], _optional_limits(-math.inf)]
+_Upper = Annotated[Sequence[Number | None], _optional_limits(math.inf)]
 
 
 class Box(Constraint):
@@ -87,14 +87,15 @@ class Polygon(Constraint):
         if len(self.states) != 2:
             raise ConfigError(f"expected 2 states, got {len(self.states)}", ["states"])
         corners = np.array(self.vertices)
-        corners = corners[(corners != np.roll(corners, -1, axis=0)).any(axis=1)]  # a closed ring repeats one
+        corners = corners[(corners != np.roll(corners, -1, axis=0)).any(axis=1)]  # drop repeated corners
         if corners.shape[1] != 2 or len(corners) < 3:
             raise ConfigError("expected at least 3 different corners, each as [x, y]", ["vertices"])
         edges = np.roll(corners, -1, axis=0) - corners
         normals = np.column_stack([edges[:, 1], -edges[:, 0]]) / np.hypot(*edges.T)[:, None]
-        heights = np.einsum("ej,ecj->ec", normals, corners - corners[:, None])
-        flat = 1e-9 * np.abs(edges).max() + 1e-15 * np.abs(corners).max()
-        outside, inside = heights.max() > flat, heights.min() < -flat
+        # The signed distance of each corner from each edge. They all have one sign if the polygon is convex.
+        distances = np.einsum("ej,ecj->ec", normals, corners - corners[:, None])
+        tolerance = 1e-9 * np.abs(edges).max() + 1e-15 * np.abs(corners).max()
+        outside, inside = distances.max() > tolerance, distances.min() < -tolerance
         if outside == inside:
             raise ConfigError("expected the corners of a convex polygon with an area, in order", ["vertices"])
         return [Linear(normals, ">=" if outside else "<=", (normals * corners).sum(axis=1))]

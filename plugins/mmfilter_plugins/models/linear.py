@@ -9,13 +9,14 @@ from pydantic import Field
 
 from mmfilter import ConfigError, LinearDynamics, Matrix, Model, Names, Vector, one_each
 
-ANY_VARIANCE = (1e-24, 1e24)
+VARIANCE_BOUNDS = (1e-24, 1e24)
+"""The range within which `mmfilter.fit` searches for a variance or a spectral density."""
 
 
 class LinearModel(Model):
-    """x' = A x + B u + w, with w ~ N(0, Q): one transition a step, whatever the time between stamps."""
+    """x' = A x + B u + w, with w ~ N(0, Q). Each step applies it once, whatever the time between stamps."""
 
-    tunable: ClassVar = {"Q": ANY_VARIANCE}
+    tunable: ClassVar = {"Q": VARIANCE_BOUNDS}
 
     states: Names = Field(description="The states' names.")
     A: Matrix = Field(description="The transition matrix.")
@@ -40,7 +41,7 @@ class LinearModel(Model):
 class ConstantVelocity(Model):
     """Positions and their velocities, driven by white acceleration. Axes x, y give the states x, y, vx, vy."""
 
-    tunable: ClassVar = {"acceleration_noise": ANY_VARIANCE}
+    tunable: ClassVar = {"acceleration_noise": VARIANCE_BOUNDS}
 
     axes: Names = Field(description="The positions' names.")
     acceleration_noise: Vector = Field(description="The spectral density in m^2/s^3: one number, or one an axis.")
@@ -53,7 +54,7 @@ class ConstantVelocity(Model):
 class RandomWalk(Model):
     """States that drift, with no trend."""
 
-    tunable: ClassVar = {"process_noise": ANY_VARIANCE}
+    tunable: ClassVar = {"process_noise": VARIANCE_BOUNDS}
 
     states: Names = Field(description="The states' names.")
     process_noise: Vector = Field(description="The variance gained each second: one number, or one a state.")
@@ -64,9 +65,9 @@ class RandomWalk(Model):
 
 
 class ConstantAcceleration(Model):
-    """Driven by white jerk. Axes x, y give the states x, y, vx, vy, ax, ay."""
+    """Positions, velocities and accelerations, driven by white jerk. Axes x, y give the states x, y, vx, vy, ax, ay."""
 
-    tunable: ClassVar = {"jerk_noise": ANY_VARIANCE}
+    tunable: ClassVar = {"jerk_noise": VARIANCE_BOUNDS}
 
     axes: Names = Field(description="The positions' names.")
     jerk_noise: Vector = Field(description="The spectral density in m^2/s^5: one number, or one an axis.")
@@ -83,10 +84,18 @@ def _integrator_chain(
     key: str,
     angles: Sequence[str] | None,
 ) -> LinearDynamics:
-    """The exact discretisation of white noise that is integrated once for each prefix."""
+    """Returns the exact discretisation of white noise of density q that is integrated k times, once for each prefix.
+
+    For one axis, A and Q are (k, k). With a = k - 1 - i and b = k - 1 - j,
+
+        A[i, j] = dt^(j - i) / (j - i)!  for j >= i
+        Q[i, j] = q dt^(a + b + 1) / (a! b! (a + b + 1))
+
+    Both are returned for all n states, as (n, n) coefficients of the powers of dt.
+    """
     if min(density, default=0.0) < 0:
         raise ConfigError(f"expected numbers that are zero or more, got {list(density)}", [key])
-    if len(axes) * len(prefixes) > 500:
+    if len(axes) * len(prefixes) > 500:  # the engine checks this too, but only after the matrices below are allocated
         raise ConfigError(f"{len(axes)} axes give more than the limit of 500 states")
     order, densities = len(prefixes), np.diag(one_each(density, len(axes), key, "axis"))
     transition = [np.eye(order, k=power) / math.factorial(power) for power in range(order)]

@@ -1,4 +1,4 @@
-"""A vehicle that drives where it points."""
+"""The unicycle model, with constant turn rate and velocity (CTRV)."""
 
 import math
 from typing import ClassVar
@@ -6,7 +6,7 @@ from typing import ClassVar
 from pydantic import Field
 
 from mmfilter import Array, Dynamics, Model, Number, compiled
-from mmfilter_plugins.models.linear import ANY_VARIANCE
+from mmfilter_plugins.models.linear import VARIANCE_BOUNDS
 
 X, Y, HEADING, SPEED, YAW_RATE = range(5)
 
@@ -15,7 +15,7 @@ class Unicycle(Model):
     """The states x, y, heading, speed and yaw_rate, moving on exact arcs. Heading is anticlockwise from x."""
 
     tunable: ClassVar = dict.fromkeys(
-        ("acceleration_noise", "yaw_acceleration_noise", "position_noise", "heading_noise"), ANY_VARIANCE
+        ("acceleration_noise", "yaw_acceleration_noise", "position_noise", "heading_noise"), VARIANCE_BOUNDS
     )
 
     acceleration_noise: Number = Field(ge=0, description="The spectral density along the heading, in m^2/s^3.")
@@ -27,28 +27,32 @@ class Unicycle(Model):
         return Dynamics(
             states=("x", "y", "heading", "speed", "yaw_rate"),
             angles=("heading",),
-            transition=_drive,
-            jacobian=_drive_jacobian,
-            noise=_drive_noise,
+            transition=_transition,
+            jacobian=_transition_jacobian,
+            noise=_process_noise,
             parameters=(self.acceleration_noise, self.yaw_acceleration_noise, self.position_noise, self.heading_noise),
         )
 
 
 @compiled
 def _chord(state: Array, dt: float) -> tuple[float, float, float, float]:
-    """The cosine and sine of the arc's chord, its length per arc length, and that ratio's slope in half the turn."""
+    """Describes the chord of the arc that is driven in dt. Let h = yaw_rate dt / 2 be half of the turn.
+
+    Returns cos(heading + h), sin(heading + h), the ratio sin(h) / h of chord to arc, and that ratio's derivative in h.
+    """
     half = 0.5 * state[YAW_RATE] * dt
     if abs(half) < 1e-3:
-        ratio, slope = 1.0 - half * half / 6.0, -half / 3.0
+        ratio, derivative = 1.0 - half * half / 6.0, -half / 3.0
     else:
         ratio = math.sin(half) / half
-        slope = (math.cos(half) - ratio) / half
-    return math.cos(state[HEADING] + half), math.sin(state[HEADING] + half), ratio, slope
+        derivative = (math.cos(half) - ratio) / half
+    return math.cos(state[HEADING] + half), math.sin(state[HEADING] + half), ratio, derivative
 
 
 @compiled
-def _drive(state: Array, _: Array, dt: float, densities: Array, out: Array) -> None:
-    cos, sin, ratio, _slope = _chord(state, dt)
+def _transition(state: Array, _: Array, dt: float, densities: Array, out: Array) -> None:
+    """Writes the next state (5,). The position moves by speed dt sin(h) / h in the direction heading + h."""
+    cos, sin, ratio, _derivative = _chord(state, dt)
     out[X] = state[X] + state[SPEED] * dt * ratio * cos
     out[Y] = state[Y] + state[SPEED] * dt * ratio * sin
     out[HEADING] = state[HEADING] + state[YAW_RATE] * dt
@@ -56,22 +60,26 @@ def _drive(state: Array, _: Array, dt: float, densities: Array, out: Array) -> N
 
 
 @compiled
-def _drive_jacobian(state: Array, _: Array, dt: float, densities: Array, out: Array) -> None:
-    cos, sin, ratio, slope = _chord(state, dt)
+def _transition_jacobian(state: Array, _: Array, dt: float, densities: Array, out: Array) -> None:
+    """Writes the nonzero entries of the transition's Jacobian (5, 5)."""
+    cos, sin, ratio, derivative = _chord(state, dt)
     arc = state[SPEED] * dt
     for i in range(5):
         out[i, i] = 1.0
     out[X, HEADING], out[Y, HEADING] = -arc * ratio * sin, arc * ratio * cos
     out[X, SPEED], out[Y, SPEED] = dt * ratio * cos, dt * ratio * sin
-    out[X, YAW_RATE] = 0.5 * dt * arc * (slope * cos - ratio * sin)
-    out[Y, YAW_RATE] = 0.5 * dt * arc * (slope * sin + ratio * cos)
+    out[X, YAW_RATE] = 0.5 * dt * arc * (derivative * cos - ratio * sin)
+    out[Y, YAW_RATE] = 0.5 * dt * arc * (derivative * sin + ratio * cos)
     out[HEADING, YAW_RATE] = dt
 
 
 @compiled
-def _drive_noise(state: Array, _: Array, dt: float, densities: Array, out: Array) -> None:
-    """Each white noise's effect after a time s is a polynomial in s. Its outer product is integrated over dt."""
-    cos, sin, _ratio, _slope = _chord(state, dt)
+def _process_noise(state: Array, _: Array, dt: float, densities: Array, out: Array) -> None:
+    """Adds up Q (5, 5), the sum over the white noises of q times the integral of g(s) g(s)' from 0 to dt.
+
+    q is a noise's density, and g(s), (5,), is the state's response to an impulse of that noise after a time s.
+    """
+    cos, sin, _ratio, _derivative = _chord(state, dt)
     left_x, left_y = -state[SPEED] * sin, state[SPEED] * cos
     _integrate(out, densities[0], dt, (cos, sin, 0.0, 1.0, 0.0), (1, 1, 0, 0, 0))
     _integrate(out, densities[1], dt, (left_x / 2, left_y / 2, 1.0, 0.0, 1.0), (2, 2, 1, 0, 0))
@@ -82,7 +90,7 @@ def _drive_noise(state: Array, _: Array, dt: float, densities: Array, out: Array
 
 @compiled
 def _integrate(out: Array, density: float, dt: float, factors: tuple[float, ...], powers: tuple[int, ...]) -> None:
-    """Adds the covariance from a noise whose effect on state i is factors[i] * s^powers[i]."""
+    """Adds to Q the term of one noise, whose impulse response is g_i(s) = factors[i] s^powers[i]."""
     integrals = (dt, dt**2 / 2, dt**3 / 3, dt**4 / 4, dt**5 / 5)
     for i in range(5):
         for j in range(5):

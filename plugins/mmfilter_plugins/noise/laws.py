@@ -1,4 +1,8 @@
-"""Noise laws. In each, r is the residual over the scale."""
+"""Noise laws.
+
+In each, r is the residual divided by the scale. The penalty is -2 log p(r), up to a constant, and the MM weight is
+the penalty's derivative with respect to r^2.
+"""
 
 import functools
 import math
@@ -9,14 +13,15 @@ from pydantic import Field
 
 from mmfilter import ConfigError, Matrix, Mixture, Noise, NoiseLaw, Positives, compiled, covariance_matrix
 
-_ANY_SCALE = (1e-12, 1e12)
+_SCALE_BOUNDS = (1e-12, 1e12)
+"""The range within which `mmfilter.fit` searches for a scale."""
 _SCALE = "The size of an ordinary error, in the channel's unit: one number, or one a channel."
 
 
 class StudentT(Noise):
-    """Heavy tails: a reading far from the rest is all but ignored. Penalty (1 + dof) log(1 + r^2 / dof)."""
+    """Heavy tails: a reading far from the rest is almost ignored. Penalty (1 + dof) log(1 + r^2 / dof)."""
 
-    tunable: ClassVar = {"scale": _ANY_SCALE, "dof": (1.0, 100.0)}
+    tunable: ClassVar = {"scale": _SCALE_BOUNDS, "dof": (1.0, 100.0)}
 
     scale: Positives = Field(description=_SCALE)
     dof: Positives = Field(
@@ -38,7 +43,7 @@ class StudentT(Noise):
 @compiled
 def _student_penalty(r: float, dof: float) -> float:
     x = r * r / dof
-    rounded = 1.0 + x  # with what rounding lost added back, log is as exact as log1p and much faster
+    rounded = 1.0 + x  # adding this sum's rounding error back makes log as accurate as log1p, and it is much faster
     return (1.0 + dof) * (math.log(rounded) + (x - (rounded - 1.0)) / rounded)
 
 
@@ -49,10 +54,11 @@ def _student_weight(r: float, dof: float) -> float:
 
 @functools.lru_cache(maxsize=256)
 def _student_mixture(dof: float) -> Mixture:
-    """The trapezoid rule in t = log(precision), where the precision is Gamma(dof / 2, rate dof / 2).
+    """Returns Student's t as a mixture of 64 Gaussians, whose precision is Gamma(dof / 2, rate dof / 2).
 
-    The integrand's peaks are about `width` wide. A reading or a prior of squared size s puts one
-    at the precision (dof + 1) / (dof + s), and the grid must go on for a tail's length below that.
+    The components are the nodes of the trapezoid rule in t = log(precision). A squared innovation or a prior variance
+    of size s gives the integrand a peak at the precision (dof + 1) / (dof + s), about `width` wide in t. The nodes
+    that are used must extend `tail` below that peak, which gives `reaches`.
     """
     width = math.sqrt(2 / (dof + 1))
     spacing = min(0.55, 0.8 * width)
@@ -66,7 +72,7 @@ def _student_mixture(dof: float) -> Mixture:
 class Gaussian(Noise):
     """No outliers, as in a Kalman filter. Penalty r^2."""
 
-    tunable: ClassVar = {"scale": _ANY_SCALE, "covariance": (1e-24, 1e24)}
+    tunable: ClassVar = {"scale": _SCALE_BOUNDS, "covariance": (1e-24, 1e24)}
 
     scale: Positives | None = Field(default=None, description="The standard deviation: one number, or one a channel.")
     covariance: Matrix | None = Field(default=None, description="A full matrix R, in place of scale.")
@@ -99,35 +105,35 @@ def _single_gaussian(_: float) -> Mixture:
 
 
 class Laplace(Noise):
-    """Density exp(-|r|) / 2: an outlier pulls with a bounded force. Penalty 2 |r|, with its kink rounded off."""
+    """Density exp(-|r|) / 2: an outlier has a bounded influence. Penalty 2 |r|, smoothed near zero."""
 
-    tunable: ClassVar = {"scale": _ANY_SCALE}
+    tunable: ClassVar = {"scale": _SCALE_BOUNDS}
 
     scale: Positives = Field(description="The mean absolute error: one number, or one a channel.")
 
     def law(self) -> NoiseLaw:
-        # At the kink the adaptive rule would claim an exact reading. The inverse Fisher information is 1.
+        # Near r = 0 the adaptive rule would take a reading as exact, so its floor is the inverse Fisher information.
         return NoiseLaw(scale=self.scale, penalty=_laplace_penalty, weight=_laplace_weight, least_variance=1.0)
 
 
-_KINK = 1e-4
-"""The width over which the kink is rounded, without which the weight at zero would be infinite."""
+_SMOOTHING = 1e-4
+"""The e in the smoothed penalty 2 (sqrt(r^2 + e^2) - e). Without it, the weight at r = 0 would be infinite."""
 
 
 @compiled
 def _laplace_penalty(r: float, _: float) -> float:
-    return 2.0 * r * r / (math.sqrt(r * r + _KINK * _KINK) + _KINK)
+    return 2.0 * r * r / (math.sqrt(r * r + _SMOOTHING * _SMOOTHING) + _SMOOTHING)
 
 
 @compiled
 def _laplace_weight(r: float, _: float) -> float:
-    return 1.0 / math.sqrt(r * r + _KINK * _KINK)
+    return 1.0 / math.sqrt(r * r + _SMOOTHING * _SMOOTHING)
 
 
 class Huber(Noise):
     """Gaussian up to a threshold k and Laplace beyond. Penalty r^2, and then 2 k |r| - k^2."""
 
-    tunable: ClassVar = {"scale": _ANY_SCALE, "threshold": (0.1, 10.0)}
+    tunable: ClassVar = {"scale": _SCALE_BOUNDS, "threshold": (0.1, 10.0)}
 
     scale: Positives = Field(description=_SCALE)
     threshold: Positives = Field(default=(1.345,), description="k, in scales: one number, or one a channel.")

@@ -1,4 +1,4 @@
-"""Satellite fixes, as metres in a local frame."""
+"""Converts satellite fixes to metres in a local frame."""
 
 from collections.abc import Sequence
 
@@ -35,17 +35,18 @@ class Geodetic(Sensor):
         )
 
     def _to_local(self, fixes: Array, first_fix: Array) -> Array:
+        """Converts fixes (T, 2 or 3) of latitude, longitude and height to north, east and up, in the same shape."""
         import pymap3d
 
         latitude, longitude, height = np.nan_to_num([*(self.origin or first_fix), 0.0][:3])
         heights = fixes[:, 2] if fixes.shape[1] > 2 else np.full(len(fixes), np.nan)
         usable = _on_earth(fixes[:, 0], fixes[:, 1])
         places = np.where(usable[:, None], fixes[:, :2], [latitude, longitude])
-        # A wild height would tilt into east and north, far from the origin.
+        # Far from the origin, an absurd height would also corrupt east and north, so it is added to up afterwards.
         levels = np.where(np.abs(heights) < 1e8, heights, height)
         east, north, up = pymap3d.geodetic2enu(*places.T, levels, latitude, longitude, height)
         local = np.column_stack([north, east, up + (heights - levels)])[:, : fixes.shape[1]]
-        # Infinite values are set aside and counted, as an impossible position should be; missing ones are not.
+        # An impossible position becomes infinite, which the estimator rejects and counts. A missing one stays NaN.
         local[~usable] = np.where(np.isnan(fixes[~usable, :2]).any(axis=1), np.nan, np.inf)[:, None]
         return local
 

@@ -9,7 +9,7 @@ from mmfilter import LinearObservation, Matrix, Names, Sensor
 
 
 class Direct(Sensor):
-    """Reads states as they are, a channel each."""
+    """Measures states directly, with one channel for each."""
 
     states: Names = Field(description="The states that it reads.")
 
@@ -18,7 +18,7 @@ class Direct(Sensor):
 
 
 class LinearSensor(Sensor):
-    """y = C x. A measurement may bring a C of its own."""
+    """y = C x. A measurement may give its own C."""
 
     C: Matrix = Field(description="A row a channel, and a column a state.")
     channels: Names | None = Field(default=None, description="The channels' names. By default y0, y1 and so on.")

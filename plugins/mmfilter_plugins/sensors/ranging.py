@@ -1,4 +1,4 @@
-"""Distances and directions to known places."""
+"""Sensors of range and bearing to known positions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ from mmfilter import Array, ConfigError, Name, Names, Number, Observation, Senso
 
 
 class Range(Sensor):
-    """The distance to each anchor, a channel an anchor, as from UWB or acoustic beacons."""
+    """The distance to each anchor, with one channel for each, as from UWB or acoustic beacons."""
 
     states: Names = Field(description="The position's states: two or three.")
     anchors: Mapping[Name, Vector] = Field(min_length=1, description="Each anchor's [x, y] or [x, y, z], by name.")
@@ -36,7 +36,10 @@ class Range(Sensor):
 
 @compiled
 def _distance(position: Array, anchors: Array, anchor: int) -> float:
-    """Each anchor is stored as its coordinates and then its height above the tag."""
+    """Returns sqrt(|p - a|^2 + h^2) for the position p (d,) and one anchor.
+
+    `anchors` is (m, d + 1), flattened. Each row has an anchor's coordinates a, and then its height h above the tag.
+    """
     first = anchor * (len(position) + 1)
     squares = anchors[first + len(position)] ** 2
     for axis in range(len(position)):
@@ -52,10 +55,11 @@ def _ranges(position: Array, anchors: Array, out: Array) -> None:
 
 @compiled
 def _ranges_jacobian(position: Array, anchors: Array, out: Array) -> None:
+    """Writes the Jacobian (m, d), in which an anchor's row is (p - a) / distance."""
     for anchor in range(len(out)):
         distance = _distance(position, anchors, anchor)
         if distance == 0.0:
-            out[anchor, 0] = 1.0  # on the anchor, every direction leads away
+            out[anchor, 0] = 1.0  # at the anchor the gradient is undefined, and any unit vector will do
             continue
         for axis in range(len(position)):
             out[anchor, axis] = (position[axis] - anchors[anchor * (len(position) + 1) + axis]) / distance
@@ -91,15 +95,18 @@ class RangeBearing(Sensor):
             channels=channels,
             angles=channels[1::2],
             group=2,
-            function=_sightings,
-            jacobian=_sightings_jacobian,
+            function=_range_bearing,
+            jacobian=_range_bearing_jacobian,
             parameters=[*(value for place in places.values() for value in place), -1.0 if self.landmarks else 1.0],
         )
 
 
 @compiled
-def _sightings(pose: Array, places: Array, out: Array) -> None:
-    """`places` ends with 1 if they look at the pose, and -1 if the pose looks at them."""
+def _range_bearing(pose: Array, places: Array, out: Array) -> None:
+    """Writes |v| and atan2(v_y, v_x) - heading for each of k places, as (2 k,), where v = sign (position - place).
+
+    `places` is (2 k + 1,): each place's x and y, and then the sign, which is 1 for a station and -1 for landmarks.
+    """
     for i in range(0, len(out), 2):
         dx, dy = places[-1] * (pose[0] - places[i]), places[-1] * (pose[1] - places[i + 1])
         out[i] = math.hypot(dx, dy)
@@ -107,7 +114,8 @@ def _sightings(pose: Array, places: Array, out: Array) -> None:
 
 
 @compiled
-def _sightings_jacobian(pose: Array, places: Array, out: Array) -> None:
+def _range_bearing_jacobian(pose: Array, places: Array, out: Array) -> None:
+    """Writes the Jacobian (2 k, 2 or 3). With u = position - place, its rows are u / |u| and (-u_y, u_x) / |u|^2."""
     for i in range(0, len(out), 2):
         dx, dy = pose[0] - places[i], pose[1] - places[i + 1]
         distance = math.hypot(dx, dy)
