@@ -74,8 +74,12 @@ class BagReader:
         self._connections = []
         for connection in reader.connections:
             topic = absolute(connection.topic)
-            if subscribers := [ros_input for ros_input in inputs if topic in ros_input.topics]:
-                self._check_type(connection, subscribers)
+            subscribers = [ros_input for ros_input in inputs if topic in ros_input.topics]
+            for ros_input in subscribers:
+                if connection.msgtype != ros_input.type:
+                    expected = f"sensors.{ros_input.sensor}.ros.type expects {ros_input.type}"
+                    raise FileError(f"{path}: {connection.topic} holds {connection.msgtype}, but {expected}")
+            if subscribers:
                 self._inputs_by_topic[topic] = subscribers
                 self._connections.append(connection)
         if not self._inputs_by_topic:
@@ -104,12 +108,6 @@ class BagReader:
 
     def error(self, location: int, problem: str) -> FileError:
         return FileError(f"{self._path}: message {location} of the sensors' topics: {problem}")
-
-    def _check_type(self, connection: Any, subscribers: Sequence[RosInput]) -> None:
-        for ros_input in subscribers:
-            if connection.msgtype != ros_input.type:
-                expected = f"sensors.{ros_input.sensor}.ros.type expects {ros_input.type}"
-                raise FileError(f"{self._path}: {connection.topic} holds {connection.msgtype}, but {expected}")
 
     def _messages(self) -> Iterator[tuple[str, Any]]:
         self._count = 0

@@ -21,33 +21,24 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
 
     if path.exists() and not path.is_file():
         raise FileError(f"{path}: expected a regular file to replace, or a new name")
-    with _translating_errors(path):
-        reader = MotionReader(states)
     store, target = typestore("ROS2_HUMBLE"), path.resolve()
-    maker = MessageMaker(store.types.__getitem__)
-    # rosbags writes a folder. Only the MCAP file in it is kept, as that can be read without the rest.
-    with writing(path), tempfile.TemporaryDirectory(prefix=".partial", dir=target.parent) as scratch:
-        folder = Path(scratch, "estimates")
-        with Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as bag:
-            odometry = bag.add_connection(ODOMETRY_TOPIC, ODOMETRY, typestore=store)
-            tf = bag.add_connection("/tf", TRANSFORMS, typestore=store)
-
-            def write(body: Body) -> None:
-                with _translating_errors(path):
-                    motion = reader.read(body)
-                for connection, message in ((odometry, maker.odometry(motion)), (tf, maker.transforms(motion))):
-                    if message is not None:
-                        raw = store.serialize_cdr(message, connection.msgtype)
-                        bag.write(connection, nanoseconds(motion.stamp), raw)
-
-            yield write
-        next(folder.glob("*.mcap")).replace(target)
-
-
-@contextlib.contextmanager
-def _translating_errors(path: Path) -> Iterator[None]:
-    """Turns an estimate that cannot be written as Odometry into a `FileError` that names the bag."""
     try:
-        yield
-    except MalformedMessage as error:
+        reader, maker = MotionReader(states), MessageMaker(store.types.__getitem__)
+        # rosbags writes a folder. Only the MCAP file in it is kept, as that can be read without the rest.
+        with writing(path), tempfile.TemporaryDirectory(prefix=".partial", dir=target.parent) as scratch:
+            folder = Path(scratch, "estimates")
+            with Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as bag:
+                odometry = bag.add_connection(ODOMETRY_TOPIC, ODOMETRY, typestore=store)
+                tf = bag.add_connection("/tf", TRANSFORMS, typestore=store)
+
+                def write(body: Body) -> None:
+                    motion = reader.read(body)
+                    for connection, message in ((odometry, maker.odometry(motion)), (tf, maker.transforms(motion))):
+                        if message is not None:
+                            raw = store.serialize_cdr(message, connection.msgtype)
+                            bag.write(connection, nanoseconds(motion.stamp), raw)
+
+                yield write
+            next(folder.glob("*.mcap")).replace(target)
+    except MalformedMessage as error:  # the states or an estimate cannot be written as Odometry
         raise FileError(f"{path}: {error}") from None

@@ -12,7 +12,7 @@ import operator
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
-from mmfilter import is_clock_restart
+import mmfilter  # its names are used lazily, so that listing the node types loads no NumPy
 from mmfilter_nodes.logs.readers import LogEntry
 
 LOOK_AHEAD = 30
@@ -53,7 +53,7 @@ def _starts_over(stamps: Sequence[float], far_behind: float, first: float) -> bo
     """Returns whether the coming stamps show a restart of the clock."""
     behind = list(itertools.takewhile(lambda stamp: stamp < far_behind, stamps))
     # If no coming stamp returns, the run's end cannot be seen, so it is accepted as readily as one from the start.
-    return is_clock_restart(behind, math.inf if len(behind) == len(stamps) else first)
+    return mmfilter.is_clock_restart(behind, math.inf if len(behind) == len(stamps) else first)
 
 
 def _comes_back(stamps: Sequence[float], level: float, slack: float) -> bool:

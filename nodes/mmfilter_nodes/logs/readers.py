@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from mmfilter_nodes.bus.messages import MalformedMessage, Measurement, input_topics
@@ -96,15 +96,11 @@ class TableReader:
         table, time = self._table, self._time
         if time is None or not table.path.is_file():  # a pipe can be read only once, so its order is not checked
             return table.rows()
-        disorder = find_disorder(table, time, self._history, self._source_of)
+        disorder = find_disorder(table, time, self._history, self._layouts)
         if disorder is None:
             return table.rows()
         logger.warning("%s: the rows %s; reading them sorted by time", table.path, disorder.value)
         return sorted_rows(table, time, backwards=disorder is Disorder.REVERSED)
-
-    def _source_of(self, row: Sequence[str]) -> Hashable:
-        """Returns a key that is equal for rows that feed the same sensors and channels."""
-        return tuple(layout.source_of(row) for layout in self._layouts)
 
     def _warn_of_unknown_ids(self, row: Sequence[str], matched: set[str | None]) -> None:
         """Warns, once for each id, of a row whose id is not a channel of any sensor."""

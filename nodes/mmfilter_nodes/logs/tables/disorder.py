@@ -5,10 +5,11 @@ as it does when running live.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from enum import Enum
 
-from mmfilter import is_clock_restart
+import mmfilter  # its names are used lazily, so that listing the node types loads no NumPy
+from mmfilter_nodes.logs.tables.layouts import Layout
 from mmfilter_nodes.logs.tables.table import Table
 
 _FEW_ROWS = 3
@@ -23,9 +24,7 @@ class Disorder(Enum):
     GROUPED = "are grouped by sensor or channel"
 
 
-def find_disorder(
-    table: Table, time: int, history: float, source_of: Callable[[Sequence[str]], Hashable]
-) -> Disorder | None:
+def find_disorder(table: Table, time: int, history: float, layouts: Sequence[Layout]) -> Disorder | None:
     """Returns how the rows are out of order, or None if they need no sorting.
 
     It reads the file once if the stamps never step back, and up to three times if they do.
@@ -52,9 +51,8 @@ def find_disorder(
     stale, restarts = _count_stale((stamp for stamp, _ in stamped()), slack)
     if stale >= max(_FEW_ROWS, _STALE_SHARE * rows):
         return Disorder.REVERSED if forwards < _STALE_SHARE * backwards else Disorder.SHUFFLED
-    if restarts and _each_runs_forwards(((stamp, source_of(row)) for stamp, row in stamped()), slack):
-        return Disorder.GROUPED
-    return None
+    sources = ((stamp, tuple(layout.source_of(row) for layout in layouts)) for stamp, row in stamped())
+    return Disorder.GROUPED if restarts and _each_runs_forwards(sources, slack) else None
 
 
 def _count_stale(stamps: Iterable[float], slack: float) -> tuple[int, int]:
@@ -69,11 +67,11 @@ def _count_stale(stamps: Iterable[float], slack: float) -> tuple[int, int]:
             run = []
         elif stamp != last_stale:  # a stuck clock says nothing about order
             # A run is stale if it jumps back again, or is long enough for any restart but has not moved forwards.
-            if run and (stamp < run[-1] - slack or len(run) == _MAX_RUN or is_clock_restart(run, -math.inf)):
+            if run and (stamp < run[-1] - slack or len(run) == _MAX_RUN or mmfilter.is_clock_restart(run, -math.inf)):
                 stale += len(run)
                 run = []
             run.append(last_stale := stamp)
-            if stamp > run[0] and is_clock_restart(run, first):
+            if stamp > run[0] and mmfilter.is_clock_restart(run, first):
                 restarts, level, run, recent = restarts + 1, stamp, [], []
         recent = [*recent[-2:], stamp]
         if len(recent) == 3:
@@ -84,6 +82,7 @@ def _count_stale(stamps: Iterable[float], slack: float) -> tuple[int, int]:
 
 
 def _each_runs_forwards(rows: Iterable[tuple[float, Hashable]], slack: float) -> bool:
+    """Returns whether time runs forwards within each source, given each row's stamp and the channels that it feeds."""
     latest: dict[Hashable, float] = {}
     for stamp, source in rows:
         if stamp < latest.get(source, stamp) - slack or len(latest) > _MAX_SOURCES:

@@ -26,17 +26,15 @@ def decoded(file: io.BufferedReader) -> io.TextIOWrapper:
     Bytes from a legacy code page are kept as surrogate escapes. In a number they are an error, and in a name
     `decodings` interprets them.
     """
-    encoding = _encoding(file.peek(4)[:4])
-    return io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace", newline="")
-
-
-def _encoding(start: bytes) -> str:
+    start = file.peek(4)[:4]
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    zeros = [index for index, byte in enumerate(start) if not byte]
-    return "utf-16-le" if zeros == [1, 3] else "utf-16-be" if zeros == [0, 2] else "utf-8-sig"
+        encoding = "utf-32"
+    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        zeros = [index for index, byte in enumerate(start) if not byte]
+        encoding = "utf-16-le" if zeros == [1, 3] else "utf-16-be" if zeros == [0, 2] else "utf-8-sig"
+    return io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace", newline="")
 
 
 def decodings(text: str) -> list[str]:
