@@ -11,15 +11,13 @@ from pydantic import Field
 import mmfilter
 from mmfilter import ConfigError, Names, unknown_name
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
-from mmfilter_nodes.evaluation.scoring import Rmse, Series
+from mmfilter_nodes.evaluation.scoring import RAW, Rmse, Series
 from mmfilter_nodes.evaluation.truth import direct_channels, position_states
 from mmfilter_nodes.runtime.node import Node
 from mmfilter_nodes.text import align_columns
 
 if TYPE_CHECKING:
     from mmfilter_nodes.runtime.context import Context
-
-RAW = "raw measurements"
 
 
 class Scorer(Node):
@@ -74,20 +72,17 @@ class Scorer(Node):
         if not truth:
             context.log.warning("nothing to score: no state arrived on %s", self.truth_topic)
             return
-        tracks = {label: seen[topic] for topic, label in labels.items()}
-        scores = {label: Rmse(axes) for label in tracks}
-        for label, track in tracks.items():
-            for stamp, position in track.items():
-                scores[label].add(position, truth.get(stamp, {}))
-        self._present(config, truth, tracks, scores)
+        self._score(config, truth, {label: seen[topic] for topic, label in labels.items()})
 
-    def _present(
-        self, config: mmfilter.EstimatorConfig, truth: Series, tracks: Mapping[str, Series], scores: Mapping[str, Rmse]
-    ) -> None:
+    def _score(self, config: mmfilter.EstimatorConfig, truth: Series, tracks: Mapping[str, Series]) -> None:
         """Prints each track's error and the constraints that it breaks, and saves the plot."""
         from mmfilter_nodes.evaluation.violations import breaches
 
         states = self._scored_states(config)
+        scores = {label: Rmse(states) for label in tracks}
+        for label, track in tracks.items():
+            for stamp, position in track.items():
+                scores[label].add(position, truth.get(stamp, {}))
         broken = {label: breaches(config, states, track) for label, track in tracks.items()}
         rows = [
             (
@@ -103,9 +98,9 @@ class Scorer(Node):
             from mmfilter_nodes.evaluation.plots import plot_states, plot_tracks
 
             if self.states:
-                plot_states(self.plot, states, truth, tracks, scores, broken, raw=RAW)
+                plot_states(self.plot, states, truth, tracks, scores, broken)
             else:
-                plot_tracks(self.plot, config, states, truth, tracks, scores, raw=RAW)
+                plot_tracks(self.plot, config, states, truth, tracks, scores)
             print(f"saved {self.plot}")
 
     def _scored_states(self, config: mmfilter.EstimatorConfig) -> Sequence[str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Annulus, Rectangle
 
 from mmfilter import Array, EstimatorConfig
-from mmfilter_nodes.evaluation.scoring import Rmse, Series
+from mmfilter_nodes.evaluation.scoring import RAW, Rmse, Series
 from mmfilter_nodes.logs.outputs import atomic_write
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")  # distinguishable with colour blindness
@@ -27,7 +28,6 @@ def plot_tracks(
     truth: Series,
     tracks: Mapping[str, Series],
     scores: Mapping[str, Rmse],
-    raw: str,
 ) -> None:
     """Saves a map of the whole run, a close-up of the worst measurement, and a plot of the error over time."""
     with _saved_figure(path, height=8) as figure:
@@ -40,7 +40,7 @@ def plot_tracks(
             panel.set(xlabel=f"{axes[0]} (m)", ylabel=f"{axes[1]} (m)", aspect="equal")
 
         worst: float | None = None
-        for label, style in _styles(list(tracks), raw).items():
+        for label, style in _styles(list(tracks)).items():
             stamps = sorted(tracks[label].keys() & truth.keys())
             points = _points(tracks[label], stamps, axes)
             errors = np.linalg.norm(points - _points(truth, stamps, axes), axis=1)
@@ -55,7 +55,8 @@ def plot_tracks(
             centre = stamps.index(worst)
             near = stamps[max(0, centre - _CLOSE_UP_STEPS) : centre + _CLOSE_UP_STEPS + 1]
             shown = [_points(track, [s for s in near if s in track], axes) for track in (truth, *tracks.values())]
-            _close_up(*maps, np.vstack(shown))
+            left, bottom, side = frame_square(panels["close"], np.vstack(shown), 1.15)
+            panels["whole"].add_patch(Rectangle((left, bottom), side, side, fill=False, edgecolor="0.3"))
             panels["close"].set_title(f"Close-up of the worst outlier, at {worst:g} s")
         panels["whole"].set_title("The whole run")
         panels["error"].set(xlabel="time (s)", ylabel="distance from the truth (m)", ylim=(0, None))
@@ -70,25 +71,24 @@ def plot_states(
     tracks: Mapping[str, Series],
     scores: Mapping[str, Rmse],
     broken: Mapping[str, Mapping[str, Sequence[float]]],
-    raw: str,
 ) -> None:
     """Saves a plot of each state over time, and of the steps at which each track breaks each constraint."""
     with _saved_figure(path, height=2 + 1.5 * len(states)) as figure:
         *panels, strip = figure.subplots(len(states) + 1, sharex=True)
         rows: list[str] = []
-        for label, style in _styles(list(tracks), raw).items():
+        for label, style in _styles(list(tracks)).items():
             stamps = sorted(tracks[label])
-            look = {**style, "markersize": 2, "alpha": 0.4} if label == raw else {"color": style["color"]}
+            look = {**style, "markersize": 2, "alpha": 0.4} if label == RAW else {"color": style["color"]}
             for panel, values in zip(panels, _points(tracks[label], stamps, states).T, strict=True):
                 panel.plot(stamps, values, label=f"{label}: RMSE {scores[label].value:.3g}", **look)
-            for name, when in broken[label].items() if label != raw else ():
+            for name, when in broken[label].items() if label != RAW else ():
                 strip.plot(when, [len(rows)] * len(when), "|", color=style["color"])
                 rows.append(f"{label}: {name}")
         stamps = sorted(truth)
         for panel, state, values in zip(panels, states, _points(truth, stamps, states).T, strict=True):
             panel.plot(stamps, values, "--", color="black", linewidth=1, label="truth")
             # Outliers would squeeze the estimates into a line, so raw measurements do not set the scale.
-            shown = [point[state] for label, track in tracks.items() if label != raw for point in track.values()]
+            shown = [point[state] for label, track in tracks.items() if label != RAW for point in track.values()]
             low, high = min([*values, *shown]), max([*values, *shown])
             margin = 0.1 * (high - low) or 1.0
             panel.set(ylabel=state, ylim=(low - margin, high + margin))
@@ -107,13 +107,13 @@ def _saved_figure(path: Path, height: float) -> Iterator[Figure]:
             figure.savefig(partial, dpi=110)
 
 
-def _styles(labels: Sequence[str], raw: str) -> dict[str, dict[str, Any]]:
-    """Returns a line style for each label. The label `raw` is that of the raw measurements."""
+def _styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Returns a line style for each label."""
     # The last track is drawn on top, and so gets the strongest colour.
     colours = dict(zip(reversed(labels), itertools.cycle(_COLOURS), strict=False))
     measured = {"color": "#d55e00", "marker": "x", "markersize": 5, "linestyle": "none"}
     return {
-        label: measured if label == raw else {"color": colours[label], "marker": ".", "markersize": 4}
+        label: measured if label == RAW else {"color": colours[label], "marker": ".", "markersize": 4}
         for label in labels
     }
 
@@ -132,9 +132,13 @@ def _draw_roads(panel: Axes, config: EstimatorConfig, axes: Sequence[str]) -> No
             panel.add_patch(Annulus(centre, ring["outer"], width, color="0.75", linewidth=2, label=name))
 
 
-def _close_up(whole: Axes, close: Axes, points: Array) -> None:
-    """Zooms one panel to a square around the points, and outlines that square on the other."""
-    side = 1.15 * float(np.ptp(points, axis=0).max()) or 1.0
-    left, bottom = (points.min(axis=0) + points.max(axis=0) - side) / 2
-    close.set(xlim=(left, left + side), ylim=(bottom, bottom + side))
-    whole.add_patch(Rectangle((left, bottom), side, side, fill=False, edgecolor="0.3"))
+def frame_square(
+    panel: Axes, points: Array, margin: float, least: float = 0.0, most: float = math.inf
+) -> tuple[float, float, float]:
+    """Sets the panel's limits to a square around the points, and returns the square's left, bottom and side."""
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    reach = float((high - low).max())
+    side = max(min(margin * reach, most), 1.1 * reach, least) or 1.0
+    left, bottom = ((low + high - side) / 2).tolist()
+    panel.set(xlim=(left, left + side), ylim=(bottom, bottom + side))
+    return left, bottom, side

@@ -12,6 +12,8 @@ from mmfilter_nodes.text import align_columns
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
+RAW = "raw measurements"
+"""The label of the track that a sensor's own readings make."""
 Series = Mapping[float, Mapping[str, float]]
 """A track, as the values of the states by name at each stamp."""
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from mmfilter import Array
+from mmfilter_nodes.evaluation.plots import frame_square
 from mmfilter_nodes.evaluation.reports import regions
 from mmfilter_nodes.evaluation.reports.channels import EDGES, ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
@@ -70,9 +71,9 @@ class Figures:
         track = _broken_at_restarts(data.track.rows)
         self._draw_track(whole, track, data.fixes.rows, data.outliers.rows)
         # A distant outlier would shrink the track to a dot, so readings do not set the scale.
-        side = _frame(whole, np.vstack([track[:, 1:3], track[:, 3:]]), 1.25)[2]
+        side = frame_square(whole, np.vstack([track[:, 1:3], track[:, 3:]]), 1.25)[2]
         time, points, subject = self._close_up_subject()
-        left, bottom, close_side = _frame(close, points, 2.5, side / 20, side / 2)
+        left, bottom, close_side = frame_square(close, points, 2.5, side / 20, side / 2)
 
         # The close-up shows only this visit to the place, because other laps would hide it.
         is_away = ~(np.abs(track[:, 1:3] - np.array([left, bottom]) - close_side / 2) <= close_side).all(axis=1)
@@ -222,18 +223,6 @@ def _short(name: str) -> str:
 def _broken_at_restarts(rows: Array) -> Array:
     """Inserts a row of NaN wherever time goes back, so that no line is drawn across a restart of the clock."""
     return np.insert(rows, np.flatnonzero(np.diff(rows[:, 0]) < 0) + 1, np.nan, axis=0)
-
-
-def _frame(
-    panel: Axes, points: Array, margin: float, least: float = 0.0, most: float = math.inf
-) -> tuple[float, float, float]:
-    """Sets the panel's limits to a square around the points, and returns the square's left, bottom and side."""
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    reach = float((high - low).max())
-    side = max(min(margin * reach, most), 1.1 * reach, least) or 1.0
-    left, bottom = ((low + high - side) / 2).tolist()
-    panel.set(xlim=(left, left + side), ylim=(bottom, bottom + side))
-    return left, bottom, side
 
 
 def _make_room_for_outliers(panel: Axes, residuals: Array) -> None:
