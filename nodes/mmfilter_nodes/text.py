@@ -1,6 +1,11 @@
-"""Formats text for tables, on a terminal and in CSV files."""
+"""Small helpers for text in settings, on a terminal and in CSV files."""
 
 from collections.abc import Sequence
+
+
+def as_list(given: object) -> object:
+    """Turns a lone string into a list of one. It is a validator for settings that take either."""
+    return [given] if isinstance(given, str) else given
 
 
 def align_columns(rows: Sequence[Sequence[str]], indent: str = "  ") -> list[str]:

@@ -4,7 +4,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, cast
 
 from mmfilter import MMFilterError
 from mmfilter_nodes.batch.execution import execute
@@ -50,11 +50,10 @@ def _outcome(future: Any) -> Outcome:
     from distributed import KilledWorker
 
     try:
-        outcome: Outcome = future.result()
+        return cast("Outcome", future.result())
     except KilledWorker:
         return Outcome("failed", reason="each worker that tried it died")
     except CancelledError as error:
         return Outcome("failed", reason=f"the cluster dropped it: {getattr(error, 'reason', None) or 'cancelled'}")
     except Exception as error:
         return Outcome("failed", reason=f"the cluster could not run it: {error!r}")
-    return outcome

@@ -90,14 +90,7 @@ def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
     config = load_config(job.estimator_file)
     # The truth is read first, so that a bad file fails before the run.
     truth = Truth(job.run.truth, config, job.options.time_column) if job.run.truth else None
-    run_logs(
-        job.estimator_file,
-        job.run.log_arguments,
-        output=job.estimates_file,
-        truth=None,
-        solver=None,
-        **asdict(job.options),
-    )
+    run_logs(job.estimator_file, job.run.log_arguments, output=job.estimates_file, **asdict(job.options))
 
     errors = {}
     if truth:

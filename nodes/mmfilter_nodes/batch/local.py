@@ -16,6 +16,7 @@ from multiprocessing.connection import Connection, wait
 
 from mmfilter_nodes.batch.execution import execute
 from mmfilter_nodes.batch.jobs import Job, Outcome
+from mmfilter_nodes.runtime.signals import handling_signals
 
 
 class _Worker:
@@ -23,15 +24,11 @@ class _Worker:
 
     def __init__(self, job: Job) -> None:
         context = multiprocessing.get_context("spawn")
-        self.job = job
         self.pipe, far_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(far_end,))
         # Only the parent handles Ctrl-C. The child inherits SIG_IGN, so it ignores Ctrl-C even during its imports.
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
+        with handling_signals([signal.SIGINT], signal.SIG_IGN):
             self._process.start()
-        finally:
-            signal.signal(signal.SIGINT, handler)
         far_end.close()
         self.give(job)
 
@@ -53,7 +50,7 @@ class _Worker:
 def run_locally(jobs: Sequence[Job], report: Callable[[Job, Outcome], None], processes: int | None) -> None:
     """Runs the jobs on at most `processes` workers, and calls `report` with each one's outcome as it finishes."""
     waiting = deque(jobs)
-    limit = processes or _usable_cores()
+    limit = processes or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
     workers: list[_Worker] = []
     try:
         while waiting or workers:
@@ -76,10 +73,6 @@ def run_locally(jobs: Sequence[Job], report: Callable[[Job, Outcome], None], pro
     finally:
         for worker in workers:
             worker.stop()
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _serve(pipe: Connection) -> None:

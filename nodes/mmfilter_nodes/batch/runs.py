@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from mmfilter import ConfigError, Parameters, read_yaml
 from mmfilter_nodes.logs.sources import LogSource
+from mmfilter_nodes.text import as_list
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,9 @@ class Run:
 class _Entry(Parameters):
     """One run in a runs file."""
 
-    logs: list[str] = Field(min_length=1)
+    logs: Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
     truth: str | None = None
     name: str | None = None
-
-    @field_validator("logs", mode="before")
-    @classmethod
-    def _one_or_several(cls, logs: object) -> object:
-        return [logs] if isinstance(logs, str) else logs
 
 
 class _RunsFile(Parameters):

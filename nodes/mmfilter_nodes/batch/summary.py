@@ -1,14 +1,13 @@
 """Summarises a batch as a table with a row for each job."""
 
 import csv
-import io
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from mmfilter_nodes.batch.grid import value_text
 from mmfilter_nodes.batch.jobs import Job, Outcome
-from mmfilter_nodes.logs.outputs import write_text
+from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.text import align_columns, escape_formula
 
 Cell = str | int | float
@@ -25,11 +24,10 @@ class Summary:
 
     def write(self, path: Path) -> None:
         columns = self._columns(self._errors)
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(map(_csv_cell, columns))
-        writer.writerows([_csv_cell(row.get(name, "")) for name in columns] for row in self._rows)
-        write_text(path, text.getvalue())
+        with atomic_text_file(path, "backslashreplace") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(map(_csv_cell, columns))
+            writer.writerows([_csv_cell(row.get(name, "")) for name in columns] for row in self._rows)
 
     def lines(self) -> list[str]:
         scored = [row for row in self._rows if any(name in row for name in self._errors)]

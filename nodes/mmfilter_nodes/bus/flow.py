@@ -143,8 +143,8 @@ class FlowControl:
         """Waits until every consumer that is still running has acknowledged `count` messages."""
         self._read_acknowledgements(0)
         began = resend_at = time.monotonic()
-        reported = False
-        while behind := self._behind(count):
+        reported, exited = False, self.launch_state.exited
+        while behind := [name for name, done in self._acknowledged.items() if done < count and name not in exited]:
             if give_up():
                 raise Stopped
             now = time.monotonic()
@@ -156,10 +156,6 @@ class FlowControl:
                 logger.info("waiting for %s", ", ".join(behind))
                 reported = True
             self._read_acknowledgements(POLL_MS)
-
-    def _behind(self, count: int) -> list[str]:
-        exited = self.launch_state.exited
-        return [name for name, done in self._acknowledged.items() if done < count and name not in exited]
 
     def _read_acknowledgements(self, timeout_ms: int) -> None:
         while self._acknowledgements.poll(timeout_ms):

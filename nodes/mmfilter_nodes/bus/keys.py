@@ -5,6 +5,7 @@ The files are ZeroMQ's certificates, which CZMQ and `zmq.auth` read too.
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import sys
@@ -46,7 +47,9 @@ class Keys:
             return None
         if clients and not Path(clients).is_dir():
             raise BusError(f"MMFILTER_CLIENTS: expected a folder of {PUBLIC_SUFFIX} files, got {clients!r}")
-        secret = _read_secret(Path(own))
+        secret = _read_key(Path(own), "secret-key", SECRET_SUFFIX)
+        if sys.platform != "win32" and Path(own).stat().st_mode & 0o077:
+            raise BusError(f"{Path(own)}: other users have access to this secret key; run chmod 600 on it")
         public = zmq.curve_public(secret)
         return cls(public, secret, read_public(Path(bus)) if bus else public, Path(clients) if clients else None)
 
@@ -69,13 +72,6 @@ def read_public(path: Path) -> bytes:
     return _read_key(path, "public-key", PUBLIC_SUFFIX)
 
 
-def _read_secret(path: Path) -> bytes:
-    secret = _read_key(path, "secret-key", SECRET_SUFFIX)
-    if sys.platform != "win32" and path.stat().st_mode & 0o077:
-        raise BusError(f"{path}: other users have access to this secret key; run chmod 600 on it")
-    return secret
-
-
 def _read_key(path: Path, name: str, suffix: str) -> bytes:
     try:
         with path.open("rb") as file:
@@ -83,17 +79,11 @@ def _read_key(path: Path, name: str, suffix: str) -> bytes:
     except OSError as error:
         raise BusError(f"{path}: cannot read the key: {error.strerror}") from None
     match = re.search(rb'^\s*%b\s*=\s*"(\S{40})"' % name.encode(), text, re.MULTILINE)
-    if not (match and _is_z85(match[1])):
-        raise BusError(f"{path}: found no valid {name}; expected a {suffix} file from `mmfilter keys`")
-    return match[1]
-
-
-def _is_z85(key: bytes) -> bool:
-    try:
-        z85.decode(key)
-    except Exception:  # the type of the error depends on the fault and on pyzmq's version
-        return False
-    return True
+    if match:
+        with contextlib.suppress(Exception):  # the type of the error depends on the fault and on pyzmq's version
+            z85.decode(match[1])
+            return match[1]
+    raise BusError(f"{path}: found no valid {name}; expected a {suffix} file from `mmfilter keys`")
 
 
 def _write_new(path: Path, text: str, mode: int) -> None:

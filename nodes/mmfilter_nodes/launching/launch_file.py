@@ -115,7 +115,7 @@ class _Reader:
             self._switched_off += 1
             return
         if action == "arg":
-            self._declare(Arg.from_mapping(_without_condition(settings)), scope)
+            self._declare(Arg.from_mapping(_without(settings, "if", "unless")), scope)
         elif action == "node":
             node = NodeEntry.from_mapping(scope.expand(settings))
             with self._in_namespace(node):
@@ -175,7 +175,10 @@ class _Reader:
                 raise
             except Exception as error:
                 raise ConfigError(f"node type {entry.type!r} raised {error!r}") from error
-        _check_respawning(entry, node)
+        if entry.respawn and node.writes():
+            raise ConfigError(f"a restart would destroy what this node wrote to {node.writes()[0]}", ["respawn"])
+        if entry.respawn and entry.required:
+            raise ConfigError("a required node ends the launch, so it cannot respawn; choose one", ["required"])
         own_names = self._naming.own_names([*subscribes, *publishes])
         self.nodes[name] = PlannedNode(
             name=name,
@@ -185,13 +188,6 @@ class _Reader:
             publishes=[self._naming.on_bus(topic) for topic in publishes],
             renamed={on_bus: own for on_bus, own in own_names.items() if on_bus != own},
         )
-
-
-def _check_respawning(entry: NodeEntry, node: Node) -> None:
-    if entry.respawn and node.writes():
-        raise ConfigError(f"a restart would destroy what this node wrote to {node.writes()[0]}", ["respawn"])
-    if entry.respawn and entry.required:
-        raise ConfigError("a required node ends the launch, so it cannot respawn; choose one", ["required"])
 
 
 def _enabled(settings: Any, scope: Scope) -> bool:
@@ -204,17 +200,16 @@ def _enabled(settings: Any, scope: Scope) -> bool:
     return condition.if_ and not condition.unless
 
 
-def _without_condition(settings: Any) -> Any:
+def _without(settings: Any, *keys: str) -> Any:
+    """Returns a mapping without these keys. Any other value is returned as it is, for validation to refuse."""
     if not isinstance(settings, Mapping):
         return settings
-    return {key: value for key, value in settings.items() if key not in ("if", "unless")}
+    return {key: value for key, value in settings.items() if key not in keys}
 
 
 def _expand_except_children(settings: Any, scope: Scope) -> Any:
     """Expands a group's own keys. Its children are expanded later, one by one, as they may declare arguments."""
-    if not isinstance(settings, Mapping):
-        return settings
-    return {**settings, **scope.expand({key: value for key, value in settings.items() if key != "children"})}
+    return {**settings, **scope.expand(_without(settings, "children"))} if isinstance(settings, Mapping) else settings
 
 
 def _paths_in(value: Any) -> Iterator[Path]:

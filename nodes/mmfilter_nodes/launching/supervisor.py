@@ -12,7 +12,7 @@ import queue
 import signal
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from mmfilter_nodes.bus.sockets import Address
@@ -24,6 +24,7 @@ from mmfilter_nodes.launching.process import NodeProcess
 from mmfilter_nodes.launching.respawning import BackOff
 from mmfilter_nodes.launching.subprocesses import describe_exit
 from mmfilter_nodes.launching.watchdog import Watchdog
+from mmfilter_nodes.runtime.signals import handling_signals
 
 STOP_SECONDS = 5.0
 TERMINATE_SECONDS = 2.0
@@ -64,7 +65,10 @@ class _Supervisor:
     def run(self) -> int:
         """Starts the nodes, handles events until none is left running, and returns the exit status."""
         self._print_line(_LABEL, f"MMFILTER_BUS={self._bus}")
-        with _handling_signals(partial(self._enqueue, self._on_signal)):
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # respect nohup
+            numbers.append(signal.SIGHUP)
+        with handling_signals(numbers, lambda number, _: self._enqueue(self._on_signal, number)):
             try:
                 self._start(list(self._nodes))
                 while self._alive or self._respawn_at:
@@ -189,17 +193,3 @@ class _Supervisor:
         # A terminal that has gone away must not keep the nodes from being stopped in order.
         with contextlib.suppress(OSError):
             print(f"[{label}]".ljust(self._label_width), line, flush=True)
-
-
-@contextlib.contextmanager
-def _handling_signals(handle: Callable[[int], None]) -> Iterator[None]:
-    """Calls `handle` for SIGINT, SIGTERM and SIGHUP within the block."""
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # respect nohup
-        numbers.append(signal.SIGHUP)
-    before = {number: signal.signal(number, lambda caught, _: handle(caught)) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -74,8 +74,8 @@ class Dashboard:
             nodes.append([Text(name), *_node_cells(report, now - heard)])
             if "sensors" in report:
                 estimators.append([Text(name), *_estimator_cells(report)])
-            for sensor, health in _map(report, "sensors").items():
-                sensors.append([Text(name), Text(sanitise(sensor, 60)), *_sensor_cells(health)])
+            for sensor in (by_sensor := _map(report, "sensors")):
+                sensors.append([Text(name), Text(sanitise(sensor, 60)), *_sensor_cells(_map(by_sensor, sensor))])
             notes += [Text(f"{name}: {sanitise(text)}", "yellow") for text in _problems(report)]
         tables = [
             _table(("node", "state"), ("in/s", "out/s", *_LOSSES, "respawns"), nodes),
@@ -108,8 +108,7 @@ def _estimator_cells(report: Body) -> _Row:
     ]
 
 
-def _sensor_cells(health: Any) -> _Row:
-    health = health if isinstance(health, dict) else {}
+def _sensor_cells(health: Body) -> _Row:
     counts = (_number(health.get(name)) for name in ("readings", "outliers"))
     return [_state(health.get("state")), *counts, _number(health.get("outlier_share"), ".0%")]
 

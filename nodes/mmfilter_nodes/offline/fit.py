@@ -14,10 +14,10 @@ from mmfilter_nodes.estimation.tracking import fuse
 from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.logs.outputs import atomic_write
 from mmfilter_nodes.logs.sources import LogSource, open_logs
-from mmfilter_nodes.offline.compilation import compile_interruptibly
 from mmfilter_nodes.offline.destinations import refuse_to_overwrite
 from mmfilter_nodes.offline.segments import Segment, Segmenter
 from mmfilter_nodes.offline.tuned_file import apply_fit, as_yaml, copy_without_aliases
+from mmfilter_nodes.runtime.signals import killable
 from mmfilter_nodes.text import align_columns
 
 
@@ -73,7 +73,8 @@ def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time
     estimator, segmenter = Estimator(config), Segmenter(config)
     with open_logs(sources, config, time_column) as log_set:
         log_set.warn_of_missing_inputs()
-        compile_interruptibly(estimator)
+        with killable():
+            estimator.compile()
         for entry in log_set:
             try:
                 segmenter.add(entry, fuse(estimator, entry.sensor, entry.measurement))

@@ -15,20 +15,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mmfilter import Estimator, MMFilterError
-from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.estimation.tracking import Tracker
 from mmfilter_nodes.evaluation.reports.verdict import judge
 from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.logs.outputs import atomic_text_file
-from mmfilter_nodes.logs.readers import LogEntry
 from mmfilter_nodes.logs.sources import LogSource, open_logs
-from mmfilter_nodes.offline.compilation import compile_interruptibly
 from mmfilter_nodes.offline.destinations import check_destinations, open_output
 from mmfilter_nodes.offline.progress import progress_display
 from mmfilter_nodes.offline.segments import Segmenter
 from mmfilter_nodes.offline.summary import RunSummary
+from mmfilter_nodes.runtime.signals import killable
 
 
 def run_logs(
@@ -36,8 +34,8 @@ def run_logs(
     logs: Sequence[str],
     *,
     output: Path | None,
-    truth: Path | None,
-    solver: str | None,
+    truth: Path | None = None,
+    solver: str | None = None,
     time_column: str | None,
     smooth: bool = False,
     report: Path | None = None,
@@ -53,13 +51,19 @@ def run_logs(
     with contextlib.ExitStack() as stack:
         log_set = stack.enter_context(open_logs(sources, config, time_column))
         log_set.warn_of_missing_inputs()
-        compile_interruptibly(estimator)
+        with killable():
+            estimator.compile()
         page = stack.enter_context(atomic_text_file(report)) if report else None
         write = stack.enter_context(open_output(output, config.states, discard=bool(truth or report)))
         show_progress = stack.enter_context(progress_display(log_set))
 
         for entry in log_set:
-            bodies = _step(tracker, entry)
+            try:
+                bodies = tracker.step(entry.sensor, entry.measurement)
+            except MMFilterError as error:
+                raise entry.error(error) from None
+            if tracker.health.has_timeouts and bodies:
+                tracker.health.check_timeouts(bodies[-1]["stamp"], by_stamps=True)
             summary.add_entry(entry)
             if smooth:  # the filter's estimates only show which entries to smooth, and where the clock restarts
                 segmenter.add(entry, tracker.estimates)
@@ -84,14 +88,3 @@ def run_logs(
             lines.append(f"Report written to {report}: {judge(summary.report_data).headline}")
     # If the estimates went to standard output, the summary must not be mixed with them.
     print(*lines, sep="\n", file=sys.stdout if output or truth or report else sys.stderr)
-
-
-def _step(tracker: Tracker, entry: LogEntry) -> list[Body]:
-    """Fuses one log entry, and returns its estimate messages. Sensors time out by the log's stamps."""
-    try:
-        bodies = tracker.step(entry.sensor, entry.measurement)
-    except MMFilterError as error:
-        raise entry.error(error) from None
-    if tracker.health.has_timeouts and bodies:
-        tracker.health.check_timeouts(bodies[-1]["stamp"], by_stamps=True)
-    return bodies

@@ -3,10 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from mmfilter import ConfigError, EstimatorConfig, Name, Parameters, Vector, unknown_name
 from mmfilter_nodes.bus.messages import Measurement
@@ -14,7 +14,9 @@ from mmfilter_nodes.console import logger
 from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
 from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import RANGE, ros_topic
+from mmfilter_nodes.text import as_list
 
+_Fields = Annotated[Sequence[str] | None, BeforeValidator(as_list)]
 _FIELD_OF_CHANNEL = {"heading": "yaw", "speed": "body_vx", "height": "altitude"}
 _SKIP_REASONS = {
     "unstamped": "its header has no stamp",
@@ -35,7 +37,7 @@ class RosSettings(Parameters):
 
     topic: str | dict[Name, str] = Field(description="The ROS topic. For Range, there may be one for each channel.")
     type: str = Field(description="The message type, such as Imu.")
-    fields: Sequence[str] | None = Field(default=None, description="A field a channel. By default, their names.")
+    fields: _Fields = Field(default=None, description="A field a channel. By default, their names.")
     mounting: Mounting | None = None
     use_covariance: bool = Field(default=True, description="Whether the message's variances replace the scales.")
 
@@ -54,11 +56,6 @@ class RosSettings(Parameters):
             if given in (full, full.replace("/msg/", "/"), full.rpartition("/")[2]):
                 return full
         raise ValueError(unknown_name("type", given, [full.rpartition("/")[2] for full in MESSAGE_TYPES]))
-
-    @field_validator("fields", mode="before")
-    @classmethod
-    def _listed(cls, given: object) -> object:
-        return [given] if isinstance(given, str) else given
 
 
 class RosInput:

@@ -143,17 +143,15 @@ class Context:
             self._gaps[topic].count_unread(1)
             raise
         if missed := self._gaps[topic].missed_before(body.get("seq")):
-            self._count_lost(missed, f"{missed} messages on {topic} never arrived, before seq {body['seq']}")
+            text = f"{missed} messages on {topic} never arrived, before seq {body['seq']}"
+            self._diagnostics.problem("lost", text, missed)
         return body
 
     def _on_drop(self, frame: bytes, count: int) -> None:
         if topic := self._subscribed.get(frame):
             self._gaps[topic].count_unread(count)
-            self._count_lost(count, f"overloaded: dropped the oldest {count} waiting messages on {topic}")
-
-    def _count_lost(self, count: int, text: str) -> None:
-        self._diagnostics.counters["lost"] += count - 1  # `problem` counts one more
-        self._diagnostics.problem("lost", text)
+            text = f"overloaded: dropped the oldest {count} waiting messages on {topic}"
+            self._diagnostics.problem("lost", text, count)
 
     def _run_timers(self) -> None:
         """Runs the timers that are due, and sets the inbox's timeout so that the node wakes for the next one."""

@@ -39,9 +39,9 @@ class Diagnostics:
         self._thread = threading.Thread(target=self._publish, name="diagnostics", daemon=True)
         self._thread.start()
 
-    def problem(self, kind: str, text: str) -> None:
+    def problem(self, kind: str, text: str, count: int = 1) -> None:
         """Counts a problem, and logs it unless one of its kind was logged recently."""
-        self.counters[kind] += 1
+        self.counters[kind] += count
         now = time.monotonic()
         if now - self._problems.get(kind, (-math.inf, ""))[0] >= QUIET_SECONDS:
             self._problems[kind] = now, text
