@@ -74,7 +74,7 @@ class Estimator:
 
     @property
     def disagreeing(self) -> dict[str, tuple[str, ...]]:
-        """By sensor, the channels that recovery has not followed within its patience, as others back the estimate."""
+        """By sensor, the channels that have a lasting offset, while other channels confirm the estimate."""
         return {
             sensor: overruled
             for sensor, channels in self._by_channel("health").items()

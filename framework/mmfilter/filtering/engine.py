@@ -56,7 +56,7 @@ class Engine:
         return IpoptStep(self.config, self.work, self._run_kernels)
 
     def fuse(self, record: Array, reading: Reading) -> Array:
-        """Returns the record that follows `record` after one more reading. Until the next call, `header` is its."""
+        """Returns the record that follows `record` after one reading. `header` describes it until the next call."""
         self.record[...] = record
         time, sensor, values, variances, matrix, control = reading
         if self.has_conversions:

@@ -64,6 +64,6 @@ class History:
             layout.part(answer, name)[:] = layout.part(own, name)
         layout.set_integer(answer, "sensor", layout.integer(own, "sensor"))
         statuses = [layout.integer(record, "status") for record in (own, answer)]
-        if codes.PREDICTED < statuses[0] < codes.WAITING:
+        if statuses[0] not in (codes.OK, codes.PREDICTED, codes.WAITING):
             layout.set_integer(answer, "status", max(statuses))
         return answer

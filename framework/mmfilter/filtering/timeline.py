@@ -24,11 +24,11 @@ UNDO_READINGS = 10
 
 
 class Timeline:
-    """With `quiet`, it logs no warnings about single readings."""
+    """Holds back readings with doubtful stamps. With `quiet`, it logs no warnings about single readings."""
 
     def __init__(self, engine: Engine, quiet: bool = False) -> None:
         self._engine, self._window, self._max_gap = engine, engine.config.history, engine.config.max_gap
-        self._always_believed = self._window if self._max_gap is None else self._max_gap
+        self._max_trusted_gap = self._window if self._max_gap is None else self._max_gap
         self.counters = Counters(engine, quiet)
         self.restart(engine.prior)
 
@@ -43,8 +43,8 @@ class Timeline:
 
     def submit(self, reading: Reading) -> list[Array]:
         """Returns the record of the reading's estimate, in a sorted list with those of any that it confirms."""
-        gap = reading.time - self.history.time
-        if gap > self._always_believed and self._longest_gap() < gap < math.inf:
+        gap = reading.time - self.history.time  # infinite for the first reading
+        if gap > self._max_trusted_gap and self._longest_gap() < gap < math.inf:
             return self._doubt(reading, codes.HELD)
         if gap < 0 and (gap < -self._window or reading.time < self.history.base_time or self._repeats_start(reading)):
             return self._doubt(reading, codes.TOO_LATE)

@@ -1,7 +1,12 @@
 """A record is one flat array that holds the filter's whole state and the result of the step that led to it.
 
 So an `Estimate`, an entry of the history and the undoing of a failed step each cost one copy of one array.
-`Record` in native/workspace.py says what each part means.
+`Record` in native/workspace.py says what most parts mean. Only Python uses these four:
+
+    first_readings  For each channel, its first raw value, which a sensor's `convert` may take as its origin.
+    unknown         For each state, 1 until the initializer has found its first value.
+    gathered        For each channel, its last value while the initializer waits.
+    first_time      The stamp at which the initializer began to wait.
 """
 
 import math

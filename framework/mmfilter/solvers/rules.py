@@ -10,13 +10,15 @@ ROUNDING = 16 * EPSILON
 """The relative rounding error that a short calculation is allowed."""
 
 SURROGATE_ITERATIONS = 100
-"""A looser surrogate than `log` can crawl, so after this many iterations `log` takes over."""
+"""A surrogate plugin's loose bound can crawl, so after this many iterations the MM weights take over."""
 MIN_GAIN, GOOD_GAIN = 0.25, 0.75
 """A step whose gain ratio is below the first is rejected. Above the second, the damping decreases."""
 TRUST_REGION = 0.25
 """With a damping below 1, a step may change no residual r by more than this in weight * (change of r)^2."""
 SHORT_STEP = 1e-3
 """Convergence is checked only after a step whose squared length is at most this."""
+STALL_FACTOR = 10.0
+"""Once the steps no longer move the point, a KKT residual of this many tolerances is accepted."""
 MIN_DAMPING, MAX_DAMPING = 1e-8, 1e12
 CURVATURE_PROBE = 1e-6
 """The relative step of the finite difference that gives a penalty's true curvature."""

@@ -44,7 +44,8 @@ class Problem:
     def find_feasible_start(self) -> bool:
         """Moves the point into the constraints if it is outside them. Returns False if it finds no way in.
 
-        A constraint's bound allows only feasible points, wherever it was made. So one subproblem is usually enough.
+        The subproblem's constraints lie inside the true ones, even if they were built at an infeasible point. So
+        its solution is feasible, and one subproblem is usually enough.
         """
         if self.constraints is None:
             return True
@@ -53,7 +54,7 @@ class Problem:
         if self._at_point.feasible and not at_apex:
             return True
         self.iterations = 1
-        self.majorize(1.0, use_surrogate=False)
+        self.majorize(1.0, use_loose_bound=False)
         if at_apex or not (self.solve_subproblem() and self.evaluate_trial()):
             self._step = None
             self._trial = restore_feasibility(
@@ -67,15 +68,16 @@ class Problem:
     def drop_constraints(self) -> None:
         self._subproblem, self._at_point, self.iterations = self.subproblem_for(len(self.point.z), None), None, 0
 
-    def has_own_surrogate(self) -> bool:
-        """Tells whether the surrogate plugin asks for a looser bound than `log`, which is the noise law's weights."""
+    def has_loose_bound(self) -> bool:
+        """Tells whether the surrogate plugin asks for more curvature than the MM weights give."""
         curvature = self.objective.system.curvature
         return curvature.channel is not None or curvature.isotropic
 
     def escape_apex(self) -> None:
         """If the point is sliding into a cone's apex, tries one step into the cone's other half.
 
-        The apex can be the best point of one half without being a minimum of the whole, and MM would stick there.
+        A constraint such as x^2 <= y^2 has two halves that meet at an apex. That can be the best point of one half
+        without being a minimum of the whole, and MM would stick there.
         """
         if not (self.constraints and self._at_point):
             return
@@ -85,9 +87,9 @@ class Problem:
             if step and (trial := self._evaluate(step)) and trial.objective < self.point.objective:
                 self.accept_trial()
 
-    def majorize(self, damping: float, use_surrogate: bool) -> None:
+    def majorize(self, damping: float, use_loose_bound: bool) -> None:
         """Makes the Hessian H, from the surrogate plugin or from the noise law's own weights."""
-        make = self.objective.surrogate_hessian if use_surrogate else self.objective.weighted_hessian
+        make = self.objective.surrogate_hessian if use_loose_bound else self.objective.weighted_hessian
         self._hessian = make(self.point, damping)
         self._whitener = inverse_root(self._hessian)
         if self._whitener is None and self._at_point and self._step:
@@ -112,7 +114,7 @@ class Problem:
         return False not in (self.point.weights * changes**2 <= rules.TRUST_REGION).tolist()
 
     def evaluate_trial(self) -> bool:
-        """Evaluates the trial point z + step. Returns whether it meets the true constraints and has a finite F."""
+        """Evaluates the trial point z + step. Returns whether it meets the true constraints, and F exists there."""
         return self._evaluate(self._solved_step) is not None
 
     def correct_lipschitz_constants(self) -> bool:

@@ -65,9 +65,9 @@ class Objective:
         return Point(z, linear, weights, objective, z - (weights * linear.residuals) @ linear.jacobian_z)
 
     def weighted_hessian(self, point: Point, damping: float) -> Array:
-        """Returns max(damping, 1) I + J' diag(k) J, (k, k).
+        """Returns max(damping, 1) I + J' diag(c) J, (k, k).
 
-        With a damping of 1 or more, k is the MM weights. Below 1, it moves towards the true curvature, w + r w'.
+        With a damping of 1 or more, c is the MM weights. Below 1, it moves towards the true curvature, w + r dw/dr.
         """
         curvatures, linear = point.weights, point.linearisation
         if damping < 1:

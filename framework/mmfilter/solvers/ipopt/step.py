@@ -37,7 +37,7 @@ class IpoptStep:
         z = work.problem.point.z[: work.problem.size]
         native_z = z.copy()
         with np.errstate(all="ignore"), blaming(self._system.sensors[header.sensor].noise_label):
-            problem = self._read_problem(z * work.problem.is_second_start)
+            problem = self._read_problem(z.copy() if work.problem.is_second_start else np.zeros_like(z))
             status = minimise(problem)
         if work.solver == codes.AUTO and header.status < status:
             z[:] = native_z  # the native loop did not converge either, but its status is the better one

@@ -219,7 +219,7 @@ def _problem(n: int, m: int, constraints: int) -> workspace.Problem:
     point, trial = (workspace.Point(z=np.zeros(n), **zeros(m, "residuals", "weights")) for _ in range(2))
     return workspace.Problem(
         channels=mask(m),
-        **zeros(m, "scales", "shapes", "innovations", "rounding_errors"),
+        **zeros(m, "scales", "shapes", "prior_residuals", "rounding_errors"),
         correlation_factor=np.zeros((m, m)),
         **{name: _aligned_matrix(m, n) for name in ("jacobian_x", "jacobian_z")},
         point=point,

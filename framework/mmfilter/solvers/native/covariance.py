@@ -24,7 +24,7 @@ def update_covariance(work: Workspace) -> None:
     """
     problem, size = work.problem, work.problem.size
     point, law, header = problem.point, problem.sensor.law, work.record.header
-    innovations = problem.trial.residuals
+    innovations = problem.trial.residuals  # borrowed as scratch
     for i in range(problem.channel_count):  # for a nonlinear sensor, linearised at the estimate
         innovations[i] = point.residuals[i] + dot(problem.jacobian_z[i], point.z, size)
     header.log_likelihood = 0.0

@@ -33,7 +33,7 @@ def update_health(work: Workspace) -> None:
         _count_outlier(record, slot, int(is_outlier(record.weights[channel], record.innovations[channel])))
         if work.patience:
             _update_interval(record, slot)
-            _update_streak(record, slot, channel, problem.innovations[i] * problem.scales[i])
+            _update_streak(record, slot, channel, problem.prior_residuals[i] * problem.scales[i])
         limit = RECENT_READINGS // 2 if record.health[slot] == AGREEING else RECENT_READINGS // 4
         record.health[slot] = DISAGREEING if record.outlier_counts[slot] > limit else AGREEING
         if work.patience and record.streaks[slot] > work.patience:

@@ -20,7 +20,8 @@ ratio_of_decreases = kernel(rules.ratio_of_decreases)
 def find_feasible_start(work: Workspace) -> bool:
     """Moves the point into the constraints if it is outside them. Returns False if it finds no way in.
 
-    A constraint's bound allows only feasible points, wherever it was made. So one subproblem is usually enough.
+    The subproblem's constraints lie inside the true ones, even if they were built at an infeasible point. So
+    its solution is feasible, and one subproblem is usually enough.
     """
     constraints, problem = work.constraints, work.problem
     work.record.header.iterations, constraints.enforced_count = 0, constraints.row_count
@@ -49,8 +50,8 @@ def drop_constraints(work: Workspace) -> None:
 
 
 @kernel
-def has_own_surrogate(work: Workspace) -> bool:
-    """Tells whether the surrogate plugin asks for a looser bound than `log`, which is the noise law's own weights."""
+def has_loose_bound(work: Workspace) -> bool:
+    """Tells whether the surrogate plugin asks for more curvature than the MM weights give."""
     return work.has_curvature != 0 or work.is_isotropic != 0
 
 
@@ -58,7 +59,8 @@ def has_own_surrogate(work: Workspace) -> bool:
 def escape_apex(work: Workspace) -> None:
     """If the point is sliding into a cone's apex, tries one step into the cone's other half.
 
-    The apex can be the best point of one half without being a minimum of the whole, and MM would stick there.
+    A constraint such as x^2 <= y^2 has two halves that meet at an apex. That can be the best point of one half
+    without being a minimum of the whole, and MM would stick there.
     """
     problem = work.problem
     if work.constraints.enforced_count and mirror_bounds_near_apex(work.constraints, problem.point.z, problem.size):
@@ -142,10 +144,10 @@ def reachable_tolerance(work: Workspace) -> float:
 def is_stationary(work: Workspace, tolerance: float) -> bool:
     """Checks the KKT conditions of the true problem: a small gradient of the Lagrangian, and complementarity.
 
-    Gradients are whitened by the Hessian's factor. Feasibility and the multipliers' signs hold already.
+    Gradients are whitened by the Lagrangian's Hessian. Feasibility and the multipliers' signs hold already.
     """
     problem, constraints, size = work.problem, work.constraints, work.problem.size
-    gradient, lagrangian_gradient = work.scratch, problem.model_gradient
+    gradient, lagrangian_gradient = work.scratch, problem.model_gradient  # borrowed as scratch
     copy(gradient, problem.gradient, size)
     solve_lower(problem.factor, gradient, size)
     if not constraints.enforced_count:

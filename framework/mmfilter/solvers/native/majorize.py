@@ -12,9 +12,9 @@ from mmfilter.solvers.rules import CURVATURE_PROBE, STIFFENING
 
 
 @kernel
-def majorize(work: Workspace, damping: float, use_surrogate: bool) -> None:
+def majorize(work: Workspace, damping: float, use_loose_bound: bool) -> None:
     """Fills `problem.hessian`, from the surrogate plugin or from the noise law's own weights."""
-    if use_surrogate:
+    if use_loose_bound:
         _surrogate_hessian(work, damping)
     else:
         weighted_hessian(work, damping)
@@ -32,9 +32,9 @@ def update_gradient(work: Workspace) -> None:
 
 @kernel
 def weighted_hessian(work: Workspace, damping: float) -> None:
-    """hessian = max(damping, 1) I + sum_i k_i J_i J_i', (k, k).
+    """hessian = max(damping, 1) I + sum_i c_i J_i J_i', (k, k).
 
-    With a damping of 1 or more, k_i = w_i. Below 1, k_i moves towards the penalty's true curvature, w_i + r_i w_i'.
+    With a damping of 1 or more, c_i = w_i. Below 1, c_i moves towards the penalty's true curvature, w_i + r_i dw/dr.
     """
     problem = work.problem
     point = problem.point
@@ -72,10 +72,10 @@ def _stiffen_across_active_rows(work: Workspace) -> None:
 
 @kernel
 def _surrogate_hessian(work: Workspace, damping: float) -> None:
-    """As `weighted_hessian`, with each k_i from the surrogate plugin.
+    """As `weighted_hessian`, with each c_i from the surrogate plugin.
 
     An isotropic surrogate replaces the sum by L root' root, with the Lipschitz constant
-    L = sum_i k_i |jacobian_x[i]|^2.
+    L = sum_i c_i |jacobian_x[i]|^2.
     """
     problem, size = work.problem, work.problem.size
     set_identity(problem.hessian, max(damping, 1.0), size)

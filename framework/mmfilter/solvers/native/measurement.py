@@ -15,7 +15,7 @@ LARGEST_RESIDUAL = 1e100
 
 
 @kernel
-def compute_innovations(work: Workspace) -> bool:
+def compute_prior_residuals(work: Workspace) -> bool:
     """Picks the channels with finite values, and finds their residuals at the prediction.
 
     Returns False if the sensor's function failed.
@@ -37,12 +37,12 @@ def compute_innovations(work: Workspace) -> bool:
         problem.channels[count] = channel
         problem.scales[count] = scale
         problem.shapes[count] = sensor.law.shapes[channel]
-        problem.innovations[count] = (wrap(residual) if sensor.is_angle[channel] else residual) / scale
+        problem.prior_residuals[count] = (wrap(residual) if sensor.is_angle[channel] else residual) / scale
         count += 1
     problem.channel_count = count
     if sensor.law.is_correlated:
         _factor_correlation(problem)
-        solve_lower(problem.correlation_factor, problem.innovations, count)
+        solve_lower(problem.correlation_factor, problem.prior_residuals, count)
     return True
 
 
@@ -84,7 +84,7 @@ def _factor_correlation(problem: Problem) -> None:
 
 
 @kernel
-def retract(work: Workspace, z: Vector) -> None:
+def state_from_z(work: Workspace, z: Vector) -> None:
     """Maps z to the state that it stands for: work.state = mean + root z."""
     for i in range(work.state_count):
         work.state[i] = work.record.mean[i] + dot(work.record.root[i], z, work.problem.size)
@@ -106,7 +106,7 @@ def linearise(work: Workspace, point: Point) -> bool:
     problem, n = work.problem, work.state_count
     sensor = problem.sensor
     if not sensor.is_linear:
-        retract(work, point.z)
+        state_from_z(work, point.z)
         if not differentiate(work, sensor.nonlinear, work.state):
             return False
     for i in range(problem.channel_count):
@@ -125,7 +125,7 @@ def linearise(work: Workspace, point: Point) -> bool:
 def _magnitude(work: Workspace, i: int) -> float:
     """Returns the size of the numbers that were subtracted to give a residual, which sets its rounding error."""
     problem = work.problem
-    total: float = abs(problem.innovations[i])
+    total: float = abs(problem.prior_residuals[i])
     if not problem.sensor.is_linear:
         total += abs(work.reading.values[problem.channels[i]]) / problem.scales[i]
         for j in range(work.state_count):
@@ -143,7 +143,7 @@ def evaluate(work: Workspace, point: Point) -> None:
     law, size = problem.sensor.law, problem.size
     if problem.sensor.is_linear:
         for i in range(problem.channel_count):
-            point.residuals[i] = problem.innovations[i] - dot(problem.jacobian_z[i], point.z, size)
+            point.residuals[i] = problem.prior_residuals[i] - dot(problem.jacobian_z[i], point.z, size)
     elif not _nonlinear_residuals(work, point):
         point.objective = math.nan
         return
@@ -162,7 +162,7 @@ def evaluate(work: Workspace, point: Point) -> None:
 def _nonlinear_residuals(work: Workspace, point: Point) -> bool:
     problem = work.problem
     sensor = problem.sensor
-    retract(work, point.z)
+    state_from_z(work, point.z)
     if not call(sensor.nonlinear.function, sensor.nonlinear, work.state):
         return False
     for i in range(problem.channel_count):

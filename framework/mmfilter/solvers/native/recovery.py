@@ -18,7 +18,10 @@ SILENT_INTERVALS = 3.0
 FIRST_WAIT = 10
 """A channel that was heard only once has no interval yet. It counts for this many times the patience."""
 OVERLAP = 0.3
-"""Two rows measure the same thing if their cosine is above this. Rows cover another if its sine to them is below it."""
+"""Two channels measure the same thing if the cosine of the angle between their rows is above this.
+
+Several channels together measure what another does if the sine of its angle to their span is below this.
+"""
 MAX_ANGLE_DEVIATION = 1.0
 
 
@@ -50,14 +53,14 @@ def recover_if_lost(work: Workspace) -> bool:
 def _has_same_offset(work: Workspace, i: int) -> bool:
     problem = work.problem
     offset = work.record.offsets[problem.sensor.first_channel + problem.channels[i]]
-    return bool(abs(problem.innovations[i] * problem.scales[i] - offset) <= 0.5 * abs(offset))
+    return bool(abs(problem.prior_residuals[i] * problem.scales[i] - offset) <= 0.5 * abs(offset))
 
 
 @kernel
 def _others_confirm_estimate(work: Workspace, channel: int) -> bool:
     """Tells whether the channels that agree with the estimate measure what this one does, and are not outvoted."""
     n, record = work.state_count, work.record
-    target, basis = work.state, work.scratch_matrix
+    target, basis = work.state, work.scratch_matrix  # borrowed as scratch
     _unit_direction(work, channel_row(work, channel), target)
     rank = votes = 0
     streak = record.streaks[work.problem.sensor.first_channel + channel]

@@ -8,7 +8,11 @@ from mmfilter.solvers.codes import DONE, MODEL_FAILED, SENSOR_FAILED
 from mmfilter.solvers.native.batch import load_row
 from mmfilter.solvers.native.covariance import equivalent_variance
 from mmfilter.solvers.native.linalg import add_to_root, combine_rows, copy, fill, rank_one_update, set_identity, wrap
-from mmfilter.solvers.native.measurement import compute_innovations, linearise_and_evaluate, store_weights_and_residuals
+from mmfilter.solvers.native.measurement import (
+    compute_prior_residuals,
+    linearise_and_evaluate,
+    store_weights_and_residuals,
+)
 from mmfilter.solvers.native.posterior import channel_posterior
 from mmfilter.solvers.native.predict import predict_mean
 from mmfilter.solvers.native.workspace import LinearisedLog, Workspace
@@ -26,7 +30,7 @@ def linearise_log(work: Workspace) -> int:
             return MODEL_FAILED
         copy(work.record.mean, batch.means[row], n)
         problem.sensor = work.sensors[work.reading.sensor]
-        if not (compute_innovations(work) and linearise_and_evaluate(work)):
+        if not (compute_prior_residuals(work) and linearise_and_evaluate(work)):
             return SENSOR_FAILED
         _store_channels(work, row)
     return DONE

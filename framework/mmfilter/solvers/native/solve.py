@@ -11,6 +11,7 @@ from mmfilter.solvers.native.measurement import evaluate, linearise_and_evaluate
 from mmfilter.solvers.native.workspace import Workspace
 
 REJECTED_WEIGHT = 0.1
+"""A channel with less weight than this has next to no say in the solution."""
 DIFFUSE_VARIANCE = 100.0
 """A channel's prior is diffuse if its variance is above this, in scales squared."""
 CLEARLY_LOWER = 1e-3
@@ -31,7 +32,7 @@ def solve(work: Workspace) -> bool:
     )
     if needs_fallback and not _run_ipopt(work):
         return False
-    return _try_second_start(work) if _may_be_mirror_image(work) else True
+    return _try_second_start(work) if _may_be_wrong_minimum(work) else True
 
 
 @kernel
@@ -49,10 +50,11 @@ def _run_ipopt(work: Workspace) -> bool:
 
 
 @kernel
-def _may_be_mirror_image(work: Workspace) -> bool:
+def _may_be_wrong_minimum(work: Workspace) -> bool:
     """Tells whether the solution of a nonconvex problem rejects a channel although the prior was diffuse.
 
-    A diffuse prior is no reason to reject a reading. More likely, the descent ended at a mirror image of the truth.
+    A diffuse prior is no reason to reject a reading. More likely, the descent ended at the wrong minimum. For example,
+    the circles of two ranges cross at two points, and at the wrong one every other range looks like an outlier.
     """
     problem = work.problem
     if work.record.header.status != OK or (problem.sensor.is_linear and work.constraints.is_convex):

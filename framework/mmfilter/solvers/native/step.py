@@ -9,9 +9,9 @@ from mmfilter.solvers.native.covariance import expand_root, update_covariance
 from mmfilter.solvers.native.health import update_health
 from mmfilter.solvers.native.linalg import all_finite, fill, wrap
 from mmfilter.solvers.native.measurement import (
-    compute_innovations,
+    compute_prior_residuals,
     linearise_and_evaluate,
-    retract,
+    state_from_z,
     store_weights_and_residuals,
 )
 from mmfilter.solvers.native.predict import predict
@@ -60,7 +60,7 @@ def _set_up_problem(work: Workspace) -> bool:
         if problem.size < work.state_count:
             rotate_root(work, sensor.span, problem.size)
         fill(problem.point.z, 0.0, problem.size)
-        if not (compute_innovations(work) and linearise_and_evaluate(work)):
+        if not (compute_prior_residuals(work) and linearise_and_evaluate(work)):
             return False
         if header.recovered or not (work.patience and recover_if_lost(work)):
             return True
@@ -74,7 +74,7 @@ def _store_innovations(work: Workspace) -> bool:
     fill(record.innovations, math.nan, work.max_channels)
     for i in range(problem.channel_count):
         variance = 1.0 + dot(problem.jacobian_z[i], problem.jacobian_z[i], problem.size)
-        record.innovations[problem.channels[i]] = problem.innovations[i] / math.sqrt(variance)
+        record.innovations[problem.channels[i]] = problem.prior_residuals[i] / math.sqrt(variance)
         if not variance < math.inf:
             return False
     return True
@@ -84,7 +84,7 @@ def _store_innovations(work: Workspace) -> bool:
 def _store_mean(work: Workspace) -> None:
     """Makes the solution the record's mean. Clipping removes rounding error, so that x >= 0 never gives -1e-17."""
     constraints = work.constraints
-    retract(work, work.problem.point.z)
+    state_from_z(work, work.problem.point.z)
     for i in range(work.state_count):
         value = wrap(work.state[i]) if work.model.is_wrapped[i] else work.state[i]
         if constraints.row_count and work.record.header.status != codes.INFEASIBLE:
@@ -97,4 +97,5 @@ def _store_status(work: Workspace) -> None:
     header = work.record.header
     if header.status == codes.OK and (header.recovered or not work.problem.channel_count):
         header.status = codes.RECOVERED if header.recovered else codes.PREDICTED
-    header.has_events = header.status + header.solver + header.not_finite + header.odd_variances
+    is_unusual = header.status != codes.OK or header.solver != codes.NATIVE
+    header.has_events = is_unusual + header.not_finite + header.odd_variances

@@ -1,8 +1,8 @@
 """One iteration's subproblem: minimise gradient . step + step' hessian step / 2 within each row's convex bound.
 
-A row's bound keeps its convex squares, and replaces the rest by their tangent. A sphere has no convex bound, and
-enters as it is. This is a quadratically constrained quadratic program. Sequential quadratic programming solves it,
-starting from the last iteration's multipliers.
+A row is one scalar constraint, `Row` in config/constraints.py: a linear term, plus some squares, minus other squares.
+Its convex bound replaces the subtracted squares by their tangent. An equality such as |x| = 1 has no convex bound, and
+enters as it is. Sequential quadratic programming (SQP) solves this, starting from the last iteration's multipliers.
 """
 
 from mmfilter.backend.jit import kernel
@@ -12,8 +12,7 @@ from mmfilter.solvers.native.least_distance import solve_least_distance
 from mmfilter.solvers.native.linalg import add_outer, cholesky, copy, fill, set_scaled, solve_lower, solve_upper
 from mmfilter.solvers.native.workspace import Workspace
 
-NEWTON_STEPS = 60
-NEWTON_TOLERANCE = 1e-9
+MAX_SQP_STEPS, SQP_TOLERANCE = 60, 1e-9
 
 
 @kernel
@@ -40,7 +39,7 @@ def _solve_constrained(work: Workspace) -> bool:
     problem, constraints, size = work.problem, work.constraints, work.problem.size
     fill(problem.step, 0.0, size)
     converged = False
-    for _ in range(NEWTON_STEPS):
+    for _ in range(MAX_SQP_STEPS):
         if linearise_bounds(work) and converged:
             return True
         was_curved = _has_active_curved_row(work)
@@ -50,7 +49,7 @@ def _solve_constrained(work: Workspace) -> bool:
         moved = solve_linearised(work)
         if not moved >= 0.0:
             break
-        converged = moved <= NEWTON_TOLERANCE or not (was_curved or _has_active_curved_row(work))
+        converged = moved <= SQP_TOLERANCE or not (was_curved or _has_active_curved_row(work))
     fill(constraints.multipliers, 0.0, constraints.enforced_count)
     return False
 

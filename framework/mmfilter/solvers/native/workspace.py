@@ -12,7 +12,7 @@ from mmfilter.backend.structs import Codes, Indices, Matrix, Struct, Vector
 
 class ErrorFlag(Struct):
     raised: int
-    """Set when a plugin or a callback raises. None is called again until Python has reported the error."""
+    """Set when a plugin or a callback raises. No plugin is called again until Python has reported the error."""
 
 
 class Callback(Struct):
@@ -167,7 +167,7 @@ class Constraints(Struct):
     is_conflicting: Indices
     """Marks the rows that together left a subproblem without a feasible point."""
     largest_concave_parts: Vector
-    """For each row, since the other side of its apex was last tried."""
+    """Each row's largest sum of subtracted squares since `escape_apex` last tried its other side."""
     # At the point that was checked last: g (p,), its gradient in z (p, k), and how far above zero g may be (p,).
     values: Vector
     gradients: Matrix
@@ -215,7 +215,7 @@ class Problem(Struct):
     shapes: Vector
     correlation_factor: Matrix
     """The Cholesky factor of the present channels' correlation, which whitens their residuals."""
-    innovations: Vector
+    prior_residuals: Vector
     """The residuals at the prediction, z = 0."""
     rounding_errors: Vector
     """The size of the rounding error in each residual."""
@@ -398,7 +398,7 @@ class Workspace(Struct):
     batch: Batch
     log: LinearisedLog
     state: Vector
-    """The state x that `retract` last computed."""
+    """The state x that `state_from_z` last computed."""
     deviations: Vector
     """Each state's prior deviation, as `measure_deviations` last computed it."""
     scratch: Vector
