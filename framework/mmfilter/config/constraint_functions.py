@@ -21,7 +21,8 @@ def violation(condition: Condition, points: ArrayLike) -> Array:
     table = ConstraintTable(states.shape[1], ())
     table.add(condition, list(range(table.size)), 0, f"a {type(condition).__name__} condition")
     functions = ConstraintFunctions(table, balls_as_distances=True)
-    values = functions.at(states)[0]
+    blocks = 1 + states.size * len(functions.rows.signs) // 1_000_000  # so that wide constraints fit in memory
+    values = np.vstack([functions.at(block)[0] for block in np.array_split(states, min(blocks, len(states) or 1))])
     return np.asarray(np.where(functions.is_equality, np.abs(values), values).max(axis=1, initial=-np.inf))
 
 

@@ -49,8 +49,7 @@ def _read_text(path: str | os.PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ConfigError(
-            f"line {line}: byte {raw[error.start]:#x} is not {error.encoding}; save the file as UTF-8",
-            file=path,
+            f"line {line}: byte {raw[error.start]:#x} is not {error.encoding}; save the file as UTF-8", file=path
         ) from None
 
 

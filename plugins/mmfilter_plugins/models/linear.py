@@ -29,12 +29,7 @@ class LinearModel(Model):
         if self.B is not None and self.controls is None:
             raise ConfigError("this key is required where B is given: a name for each of its columns", ["controls"])
         return LinearDynamics(
-            states=self.states,
-            A=self.A,
-            Q=self.Q,
-            B=self.B,
-            controls=self.controls or (),
-            angles=self.angles or (),
+            states=self.states, A=self.A, Q=self.Q, B=self.B, controls=self.controls or (), angles=self.angles or ()
         )
 
 
@@ -78,11 +73,7 @@ class ConstantAcceleration(Model):
 
 
 def _integrator_chain(
-    axes: Sequence[str],
-    prefixes: Sequence[str],
-    density: Sequence[float],
-    key: str,
-    angles: Sequence[str] | None,
+    axes: Sequence[str], prefixes: Sequence[str], density: Sequence[float], key: str, angles: Sequence[str] | None
 ) -> LinearDynamics:
     """Returns the exact discretisation of white noise of density q that is integrated k times, once for each prefix.
 

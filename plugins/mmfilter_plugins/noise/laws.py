@@ -25,8 +25,7 @@ class StudentT(Noise):
 
     scale: Positives = Field(description=_SCALE)
     dof: Positives = Field(
-        default=(3.0,),
-        description="Degrees of freedom; fewer means more outliers. One number, or one a channel.",
+        default=(3.0,), description="Degrees of freedom; fewer means more outliers. One number, or one a channel."
     )
 
     def law(self) -> NoiseLaw:

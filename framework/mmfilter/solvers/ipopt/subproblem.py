@@ -89,11 +89,7 @@ class Subproblem:
         """Adds the plugins' Pyomo expressions. They read the states origin + unit * shift, where shift = link y."""
         model, linked = self.model, self._linked
         model.shift = pyo.Var(linked)
-        model.origin, model.unit, model.link = (
-            _parameters(linked),
-            _parameters(linked),
-            _parameters(linked, axes),
-        )
+        model.origin, model.unit, model.link = (_parameters(linked), _parameters(linked), _parameters(linked, axes))
         model.row_scale = _parameters(range(constraints.bounded_count, len(constraints.owners)))
         row_scales = iter(model.row_scale.values())
         for each in constraints.expressions:

@@ -6,12 +6,7 @@ from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
 from mmfilter.backend.structs import Matrix
 from mmfilter.solvers.native.calls import call, differentiate
-from mmfilter.solvers.native.linalg import (
-    add_to_root,
-    combine_rows,
-    copy,
-    semidefinite_root,
-)
+from mmfilter.solvers.native.linalg import add_to_root, combine_rows, copy, semidefinite_root
 from mmfilter.solvers.native.workspace import Model, Workspace
 
 

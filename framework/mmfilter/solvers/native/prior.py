@@ -5,12 +5,7 @@ import math
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_scaled, dot
 from mmfilter.backend.structs import Matrix, Vector
-from mmfilter.solvers.native.linalg import (
-    combine_rows,
-    fill,
-    norm,
-    rank_one_update,
-)
+from mmfilter.solvers.native.linalg import combine_rows, fill, norm, rank_one_update
 from mmfilter.solvers.native.workspace import Workspace
 from mmfilter.solvers.rules import FIXED_DIRECTION, ROUNDING
 
