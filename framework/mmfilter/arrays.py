@@ -1,5 +1,6 @@
 """Small helpers for NumPy arrays: checking settings, factoring a covariance, and aligning memory."""
 
+import reprlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -28,6 +29,16 @@ def finite_array(values: ArrayLike, key: str, shape: tuple[int, ...] | None = No
     if not np.isfinite(array).all():
         raise ConfigError("expected finite numbers", [key])
     return array
+
+
+def in_shape(result: object, shape: tuple[int, ...], function: str) -> Array:
+    """Returns what a plugin's function gave as floats in this shape. Only axes of length 1 may differ from it."""
+    array = np.asarray(result)
+    if result is None or array.dtype.kind in "cSU":
+        raise ValueError(f"{function} gave {reprlib.repr(result)}, where real numbers were expected")
+    if array.shape != shape and array.squeeze().shape != tuple(length for length in shape if length != 1):
+        raise ValueError(f"{function} gave the shape {array.shape}, where {shape} was expected")
+    return array.astype(np.float64, copy=False).reshape(shape)
 
 
 def one_each(values: ArrayLike, count: int, key: str, of: str = "state") -> Array:

@@ -5,19 +5,20 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import covariance_matrix
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
-from mmfilter.errors import MeasurementError
-from mmfilter.filtering import snapshots
+from mmfilter.errors import MeasurementError, ReentryError
 from mmfilter.filtering.arguments import as_time, as_vector
 from mmfilter.filtering.intake import Intake
 from mmfilter.filtering.readings import Reading
+from mmfilter.labels import in_order
 from mmfilter.results import ChannelHealth, Estimate, Track
 from mmfilter.solvers import codes
 from mmfilter.solvers.outliers import RECENT_READINGS
@@ -27,17 +28,39 @@ if TYPE_CHECKING:
     from mmfilter.filtering.timeline import Timeline
 
 Values = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_REENTRY = "an estimator was called from within one of its own calls; a plugin may use only another estimator"
+
+
+def _exclusive(method: _Method) -> _Method:
+    """Lets one call at a time use the kernels' workspace. Two at once would corrupt it, and could crash the process."""
+
+    @functools.wraps(method)
+    def in_turn(self: Estimator, *args: Any, **kwargs: Any) -> Any:
+        with self._lock:
+            if self._is_busy:
+                raise ReentryError(_REENTRY)
+            try:
+                self._is_busy = True
+                return method(self, *args, **kwargs)
+            finally:
+                self._is_busy = False
+
+    return cast(_Method, in_turn)
 
 
 class Estimator:
-    """A robust, constrained filter. One instance serves one thread at a time.
+    """A robust, constrained filter. Calls from several threads take turns.
 
     It takes the keys of an estimator file as keywords, with plugin objects or mappings as values.
     """
 
     def __init__(self, config: EstimatorConfig | None = None, /, **settings: Any) -> None:
-        self.config = EstimatorConfig.load({} if config is None else config, **settings)
-        self._intake = Intake(system_of(self.config))
+        self._config = EstimatorConfig.load({} if config is None else config, **settings)
+        self._intake = Intake(self._config)
+        self._lock, self._is_busy = threading.RLock(), False
+        for name in ("_engine", "_timeline"):  # in case this is called a second time
+            vars(self).pop(name, None)
 
     @classmethod
     def from_config(
@@ -47,29 +70,37 @@ class Estimator:
         return cls(EstimatorConfig.load(source, **overrides))
 
     @property
+    def config(self) -> EstimatorConfig:
+        """The settings. They cannot be changed: make a new estimator instead."""
+        return self._config
+
+    @property
     def states(self) -> tuple[str, ...]:
         return self.config.states
 
     @property
     def time(self) -> float | None:
         """The newest stamp that has been fused, or None."""
-        return self._timeline.history.time if self._timeline.history.time > -math.inf else None
+        with self._lock:
+            return self._timeline.history.time if self._timeline.history.time > -math.inf else None
 
     @property
     def counters(self) -> dict[str, int]:
         """How often each kind of event has happened in `step`. A reset does not clear them."""
-        return dict(self._timeline.counters.counts)
+        with self._lock:
+            return dict(self._timeline.counters.counts)
 
     @property
     def health(self) -> dict[str, dict[str, ChannelHealth]]:
         """For each sensor and channel, how well its recent readings have agreed with the estimate."""
-        counts = self._by_channel("outlier_counts")
+        with self._lock:
+            counts, verdicts = self._by_channel("outlier_counts"), self._by_channel("health")
         return {
             sensor: {
                 name: ChannelHealth(int(counts[sensor][name]), RECENT_READINGS, health != codes.AGREEING)
                 for name, health in channels.items()
             }
-            for sensor, channels in self._by_channel("health").items()
+            for sensor, channels in verdicts.items()
         }
 
     @property
@@ -81,6 +112,7 @@ class Estimator:
             if (overruled := tuple(name for name, health in channels.items() if health == codes.OVERRULED))
         }
 
+    @_exclusive
     def compile(self) -> None:
         """Compiles the kernels, or loads them from the cache, so that the first step need not wait for that."""
         engine = self._engine
@@ -103,15 +135,22 @@ class Estimator:
         `variances` replace the squares of the configured scales, and `C` a linear sensor's matrix, for
         this measurement. `control` is the model's input since the last stamp, and holds until the next.
         """
-        if time is None:
-            time = self._next_step()
-        records = self._timeline.submit(self._intake.reading(y, time, sensor, variances, C, control))
+        with self._lock:  # `_exclusive`, written out because its extra call would slow a step by a twentieth
+            if self._is_busy:
+                raise ReentryError(_REENTRY)
+            try:
+                self._is_busy = True
+                time = self._next_step() if time is None else time
+                records = self._timeline.submit(self._intake.reading(y, time, sensor, variances, C, control))
+            finally:
+                self._is_busy = False
         layout = self._engine.layout
         estimate = Estimate(records.pop(), layout)
         if records:
             estimate.released = tuple(Estimate(record, layout) for record in records)
         return estimate
 
+    @_exclusive
     def predict(self, time: float | None = None, *, control: Values = None) -> Estimate:
         """Returns the prediction for a time, or one step ahead for a stepwise model, within the constraints.
 
@@ -126,6 +165,7 @@ class Estimator:
         reading = Reading(time, sensor, nothing, control=None if control is None else self._intake.control(control))
         return Estimate(self._engine.fuse(history.record, reading), layout)
 
+    @_exclusive
     def filter(
         self,
         ys: ArrayLike | Sequence[Values],
@@ -145,6 +185,7 @@ class Estimator:
         readings = self._intake.readings(ys, times, sensor, variances, C, controls)
         return as_track(self._engine, filter_log(self._engine, readings))
 
+    @_exclusive
     def smooth(
         self,
         ys: ArrayLike | Sequence[Values],
@@ -161,20 +202,23 @@ class Estimator:
         readings = self._intake.readings(ys, times, sensor, variances, C, controls)
         return smooth_log(self._engine, readings)
 
+    @_exclusive
     def reset(self) -> None:
         """Goes back to the prior."""
         self._timeline.restart(self._engine.prior)
 
+    @_exclusive
     def set_state(self, mean: Values, covariance: ArrayLike | None = None, time: float | None = None) -> None:
         """Goes on from this state, at `time` or at the newest stamp. Older measurements no longer count.
 
         States that `mean` leaves out keep their values. The covariance is the initial one by default.
         """
         layout, record = self._engine.layout, self._timeline.history.record.copy()
-        given = as_vector(mean, self.states, "mean")
+        given = as_vector(mean, [self.states], "mean")
         if np.isinf(given).any() or np.isnan(given).all():
             raise MeasurementError(f"mean: expected finite numbers, got {given.tolist()}")
         covariance = self._engine.system.covariance if covariance is None else covariance
+        covariance = in_order(covariance, [self.states], [self.states], "covariance")
         merged = np.where(np.isnan(given), layout.part(record, "mean"), given)
         layout.set_state(record, merged, covariance_matrix(covariance, len(given), "covariance"))
         layout.part(record, "unknown")[~np.isnan(given)] = 0.0
@@ -184,21 +228,29 @@ class Estimator:
 
     def snapshot(self) -> dict[str, Any]:
         """Returns the present state as plain, versioned data for `restore`. It holds no history for late data."""
-        return snapshots.take(self.config, self._engine.layout, self._timeline.history.record)
+        from mmfilter.filtering import snapshots
 
+        with self._lock:
+            return snapshots.take(self._timeline)
+
+    @_exclusive
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Goes on from a snapshot. One that is damaged, or of another configuration, is refused."""
-        self._timeline.restart(snapshots.read(self.config, self._engine.layout, self._engine.prior, snapshot))
+        from mmfilter.filtering import snapshots
+
+        snapshots.restore(self._timeline, snapshot)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy goes on from the same state, with a workspace of its own."""
-        return type(self), (self.config,), self.snapshot() if "_timeline" in vars(self) else None
+        """A copy goes on from the same state, history and counters, with a workspace of its own."""
+        with self._lock:
+            return type(self), (self.config,), self._timeline.export() if "_timeline" in vars(self) else None
 
-    def __setstate__(self, snapshot: Mapping[str, Any]) -> None:
-        self.restore(snapshot)
+    def __setstate__(self, exported: tuple[Any, ...]) -> None:
+        self._timeline.adopt(exported)
 
     def _by_channel(self, part: str) -> dict[str, dict[str, float]]:
-        numbers = iter(self._engine.layout.part(self._timeline.history.record, part).tolist())
+        with self._lock:
+            numbers = iter(self._engine.layout.part(self._timeline.history.record, part).tolist())
         return {each.name: dict(zip(each.channels, numbers, strict=False)) for each in self._engine.system.sensors}
 
     def _next_step(self) -> float:

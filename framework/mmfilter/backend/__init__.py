@@ -8,6 +8,7 @@ to each step, and half a minute to the first compile. Each module here removes o
     simd      Emits loops for arrays of 2 to 50 numbers. LLVM tunes its own for long arrays.
     calls     Calls a plugin's function by its address, so that one compiled engine serves every plugin.
     cache     Loads cached machine code without importing Numba's compiler, which halves a node's start-up time.
+              It also refuses damaged code, and code whose `fingerprint` has changed.
     compiled  Lets one of a plugin's `@compiled` functions call another.
 
 Private API can change in any release of Numba. So pyproject.toml allows only the versions that the tests have run on.

@@ -1,4 +1,4 @@
-"""Compiling with a cache on disk."""
+"""Compiling with a cache on disk, which is never trusted if it is stale or damaged."""
 
 import hashlib
 import logging
@@ -8,19 +8,27 @@ from typing import Any
 
 import numba
 import numba.cpython.hashing  # cached code may refer to symbols that this module defines
+from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+# mypy: disable-error-code="misc"
+
 logger = logging.getLogger("mmfilter")
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
-def compile_cached(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
-    """Returns a Numba dispatcher with this signature compiled, or loaded from the cache.
+
+def compile_cached(function: Callable[..., Any], signature: Any, digest: str = "", **options: Any) -> Any:
+    """Returns a Numba dispatcher with this signature compiled, or loaded from the cache if `digest` is the same.
 
     Numba caches beside the source, or in the user's cache folder if the source's folder is read-only.
     """
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
+        cache = dispatcher._cache
+        cache._cache_file = _CheckedFiles(cache.cache_path, cache._impl.filename_base, cache._cache_file._source_stamp)
+        cache._index_key = lambda signature, codegen: (signature, codegen.magic_tuple(), digest)
         if not _load(dispatcher, signature):
             dispatcher.compile(signature)
         return dispatcher
@@ -43,6 +51,43 @@ def _load(dispatcher: Any, signature: Any) -> bool:
     return result is not None
 
 
-def source_digest(sources: Iterable[Path]) -> int:
-    """Returns a number that changes when any of these files does."""
-    return int.from_bytes(hashlib.sha256(b"".join(map(Path.read_bytes, sorted(sources)))).digest()[:7], "big")
+class _CheckedFiles(IndexDataCacheFile):
+    """One function's cache files. Damaged machine code could crash the process, so each file ends in a checksum."""
+
+    _has_warned = False
+
+    def save(self, key: Any, data: Any) -> None:
+        # Two processes can give one file name to different code, so the file holds its own key.
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        return stored[1] if stored and stored[0] == key else None
+
+    def _dump(self, content: Any) -> bytes:
+        data: bytes = super()._dump(content)
+        return data + hashlib.sha256(data).digest()
+
+    def _load_index(self) -> Any:
+        try:
+            return dict(super()._load_index())
+        except Exception:  # a damaged index can raise nearly anything
+            self._warn(self._index_path)
+            return {}
+
+    def _load_data(self, name: str) -> Any:
+        data = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(data[:-_CHECKSUM_BYTES]).digest() == data[-_CHECKSUM_BYTES:]:
+            return super()._load_data(name)
+        self._warn(self._data_path(name))
+        return None
+
+    def _warn(self, path: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            logger.warning("The cache file %s is damaged, and is made again.", path)
+
+
+def source_digest(sources: Iterable[Path]) -> str:
+    """Returns text that changes when any of these files does."""
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(sources)))).hexdigest()

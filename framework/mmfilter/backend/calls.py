@@ -12,6 +12,7 @@ from numba.np.arrayobj import populate_array
 
 from mmfilter.backend.cache import compile_cached
 from mmfilter.backend.compiled import PLUGIN_OPTIONS, Compiled
+from mmfilter.backend.fingerprint import fingerprint
 from mmfilter.backend.jit import INTERPRETED
 
 # mypy: disable-error-code="untyped-decorator, no-redef"
@@ -28,10 +29,14 @@ def array_signature(takes_time: bool, out_dimensions: int) -> Any:
     return types.none(*leading, vector, types.Array(types.float64, out_dimensions, "C"))
 
 
-@functools.cache
 def machine_code(function: Compiled[..., Any], signature: Any) -> tuple[int, Any]:
-    """Compiles a plugin's function. Returns its address, and the object that keeps the code alive."""
-    owner = compile_cached(function.function, signature, **PLUGIN_OPTIONS)
+    """Compiles a plugin's function as it is now. Returns its address, and the object that keeps the code alive."""
+    return _machine_code(function, signature, fingerprint(function))
+
+
+@functools.cache
+def _machine_code(function: Compiled[..., Any], signature: Any, digest: str) -> tuple[int, Any]:
+    owner = compile_cached(function.function, signature, digest, **PLUGIN_OPTIONS)
     result = owner.overloads[signature.args]
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name), owner
 

@@ -1,13 +1,15 @@
 """The `compiled` decorator, with which a plugin's function runs as machine code inside the kernels."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmfilter.arrays import Array
+from mmfilter.arrays import Array, in_shape
+from mmfilter.backend.fingerprint import fingerprint
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -20,19 +22,28 @@ class Compiled(Generic[_Arguments, _Result]):
 
     def __init__(self, function: Callable[_Arguments, _Result]) -> None:
         self.function = function
+        self._dispatchers: dict[str, Any] = {}
         functools.update_wrapper(self, function)
 
     def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         return self.function(*args, **kwargs)
 
-    @functools.cached_property
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """Pickles by name, as a function does. joblib sends the functions of a script or a notebook by value."""
+        module, name = self.function.__module__, self.function.__qualname__
+        is_importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is self
+        return name if is_importable else (Compiled, (self.function,))
+
+    @property
     def _numba_type_(self) -> Any:
         """Numba reads this attribute of a global name. It lets one compiled function call another."""
         import numba
 
         # The type holds only a weak reference to the dispatcher, so this object keeps it alive.
-        self._dispatcher = numba.njit(**PLUGIN_OPTIONS)(self.function)
-        return numba.typeof(self._dispatcher)
+        digest = fingerprint(self)
+        if digest not in self._dispatchers:
+            self._dispatchers[digest] = numba.njit(**PLUGIN_OPTIONS)(self.function)
+        return numba.typeof(self._dispatchers[digest])
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Compiled[_Arguments, _Result]:
@@ -52,8 +63,4 @@ def call_from_python(
         out = np.zeros(shape)
         function(*arguments, np.array(parameters, dtype=np.float64).ravel(), out)
         return out
-    result = np.asarray(function(*arguments), dtype=np.float64)
-    if result.squeeze().shape != tuple(length for length in shape if length != 1):
-        name = getattr(function, "__name__", "a function")
-        raise ValueError(f"{name} gave the shape {result.shape}, where {shape} was expected")
-    return result.reshape(shape)
+    return in_shape(function(*arguments), shape, getattr(function, "__name__", "a function"))

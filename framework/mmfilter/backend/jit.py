@@ -45,11 +45,11 @@ def finite_kernel(function: _Function) -> _Function:
     return kernel(function, True)
 
 
-def compile_entry(function: Callable[[int, int], int]) -> Callable[[int, int], int]:
+def compile_entry(function: Callable[[int, int], int], digest: str) -> Callable[[int, int], int]:
     """Compiles a function of two integers for Python to call, without Numba's dispatch on argument types."""
     signature = numba.int64(numba.int64, numba.int64)
     with event.install_listener("numba:compile", _CompileNotice()):
-        dispatcher = compile_cached(function, signature, **_OPTIONS)
+        dispatcher = compile_cached(function, signature, digest, **_OPTIONS)
     return cast("Callable[[int, int], int]", dispatcher.overloads[signature.args].entry_point)
 
 

@@ -6,7 +6,7 @@ Shapes use n states, p constraint functions g, and q terms of the table's rows.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmfilter.arrays import Array
+from mmfilter.arrays import Array, in_shape
 from mmfilter.config.constraints import KEEP_OUT, LINEAR_EQUALITY, SPHERE, CodeCondition, ConstraintTable
 from mmfilter.errors import blaming
 from mmfilter.plugin.conditions import Condition, Expression, Smooth
@@ -110,5 +110,5 @@ class ConstraintFunctions:
 def _call_smooth(entry: CodeCondition, x: Array) -> tuple[Array, Array]:
     assert isinstance(entry.condition, Smooth)
     with blaming(entry.label):
-        value = np.asarray(entry.condition.value(x.copy()), dtype=np.float64).reshape(1)
-        return value, np.asarray(entry.condition.gradient(x.copy()), dtype=np.float64).reshape(1, len(x))
+        value = in_shape(entry.condition.value(x.copy()), (1,), "value")
+        return value, in_shape(entry.condition.gradient(x.copy()), (1, len(x)), "gradient")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 import reprlib
@@ -16,9 +17,10 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from mmfilter.arrays import Array, covariance_matrix, positions
 from mmfilter.config.constraints import ConstraintTable, resolve_constraints
 from mmfilter.config.contradictions import refuse_contradictions
-from mmfilter.config.system import ResolvedModel, ResolvedSensor, label, resolve_model, resolve_sensor
+from mmfilter.config.system import ResolvedModel, ResolvedSensor, label, own_copy, resolve_model, resolve_sensor
 from mmfilter.config.yaml_file import read_yaml
 from mmfilter.errors import ConfigError, blaming, unknown_name
+from mmfilter.labels import as_list_in_order, has_labels
 from mmfilter.plugin.forms import Curvature
 from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Surrogate
 from mmfilter.plugin.parameters import Matrix, Number, Parameters, Vector
@@ -141,6 +143,17 @@ class EstimatorConfig(Parameters):
             raise ConfigError(unknown_name("sensor", sensor, self.sensors))
         return self._system.sensors[list(self.sensors).index(sensor)].channels
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is made from the settings, as the plugins' forms may hold functions that cannot be pickled."""
+        return type(self).from_mapping, (dict(self),)
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> EstimatorConfig:
+        return self.from_mapping(copy.deepcopy(dict(self), memo))
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> EstimatorConfig:
+        """Unlike pydantic's own, it checks the changed settings and resolves them again."""
+        return self.from_mapping({**dict(copy.deepcopy(self) if deep else self), **(update or {})})
+
     def __iter__(self) -> Any:
         return ((name, getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set)
 
@@ -162,6 +175,14 @@ class EstimatorConfig(Parameters):
             with blaming(f"{kind.kind} {name!r}", str(name)):
                 built[str(name)] = installed_plugins().build(kind, settings)
         return built
+
+    @field_validator("initial", mode="before")
+    @classmethod
+    def _order_by_labels(cls, settings: object, info: ValidationInfo) -> object:
+        if "model" in info.data and isinstance(settings, Mapping) and any(map(has_labels, settings.values())):
+            states = [resolve_model(info.data["model"]).states]
+            return {key: as_list_in_order(value, states, key) for key, value in settings.items()}
+        return settings
 
     @field_validator("recovery", mode="before")
     @classmethod
@@ -187,7 +208,7 @@ class EstimatorConfig(Parameters):
                 raise ConfigError(expected, ["sensors", sensor.name, "columns"])
         table = resolve_constraints(self.constraints, model.states)
         with blaming(label(self.surrogate), "surrogate"):
-            curvature = self.surrogate.curvature()
+            curvature = own_copy(self.surrogate.curvature(), Curvature)
         with blaming("initial", "initial"):
             return System(model, sensors, table, curvature, label(self.surrogate), *_prior(self.initial, model))
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from mmfilter.arrays import Array
 from mmfilter.config.constraints import CodeCondition
+from mmfilter.config.derivatives import gradient
 from mmfilter.errors import blaming
 from mmfilter.plugin.conditions import Expression
 
@@ -37,7 +37,7 @@ class Evaluator:
         self._x = list(self._model.x.values())
         with blaming(entry.label):
             found = relations(entry, self._x)
-            self._rows = [[g, *differentiate(g, wrt_list=self._x, mode=Modes.reverse_symbolic)] for g, _ in found]
+            self._rows = [[g, *gradient(g, self._x)] for g, _ in found]
         self.is_equality = [equality for _, equality in found]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:

@@ -1,7 +1,10 @@
 """The model's and the sensors' forms, checked, with the names of states resolved into indices."""
 
+import copy
+import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +12,7 @@ from numpy.typing import ArrayLike
 from mmfilter.arrays import Array, covariance_matrix, finite_array, one_each, positions
 from mmfilter.errors import ConfigError, blaming
 from mmfilter.plugin.forms import Dynamics, LinearDynamics, LinearObservation, NoiseLaw, Observation
+from mmfilter.plugin.frozen import frozen
 from mmfilter.plugin.interfaces import Model, Plugin, SensorModel
 
 MAX_STATES = 500
@@ -57,9 +61,20 @@ class ResolvedSensor:
     """Each channel's MM weight at a residual of zero, (m,)."""
 
 
+def own_copy(form: Any, *kinds: type) -> Any:
+    """Returns the form that a plugin gave, with copies of its arrays. Raises unless it is of one of these kinds."""
+    if not isinstance(form, kinds):
+        expected = " or ".join(kind.__name__ for kind in kinds)
+        raise TypeError(f"expected it to return a {expected}, got {reprlib.repr(form)}")
+    form = copy.copy(form)
+    vars(form).update(frozen(vars(form)))
+    np.array(getattr(form, "parameters", ()), dtype=np.float64)  # raises unless they are numbers in a regular shape
+    return form
+
+
 def resolve_model(plugin: Model) -> ResolvedModel:
     with blaming(label(plugin), "model"):
-        form = plugin.dynamics()
+        form = own_copy(plugin.dynamics(), LinearDynamics, Dynamics)
         states, controls = _names(form.states, "states", MAX_STATES), tuple(form.controls)
         angles = positions(form.angles, states, "angles")
         if isinstance(form, Dynamics):
@@ -89,7 +104,7 @@ def _stack(values: ArrayLike, key: str, shape: tuple[int, int]) -> Array:
 
 def resolve_sensor(name: str, sensor: SensorModel, model: ResolvedModel) -> ResolvedSensor:
     with blaming(label(sensor, name), "sensors", name):
-        form = sensor.observation(model.states)
+        form = own_copy(sensor.observation(model.states), LinearObservation, Observation)
         names = _names(form.channels, "channels", MAX_CHANNELS)
         states = positions(form.states, model.states, "states")
         matrix = None
@@ -102,7 +117,7 @@ def resolve_sensor(name: str, sensor: SensorModel, model: ResolvedModel) -> Reso
             angles = positions(form.angles, names, "angles", "channel")
     noise_label = label(sensor.noise, name)
     with blaming(noise_label, "sensors", name, "noise"):
-        law = sensor.noise.law()
+        law = own_copy(sensor.noise.law(), NoiseLaw)
         group = form.group if isinstance(form, Observation) else 1
         scales, shapes = (
             one_each(np.resize(given, len(names)) if np.size(given) == group else given, len(names), key, "channel")
@@ -114,7 +129,8 @@ def resolve_sensor(name: str, sensor: SensorModel, model: ResolvedModel) -> Reso
         if not ((peak_weights > 0) & np.isfinite(peak_weights)).all():
             raise ConfigError(f"the law's weight at zero must be finite and positive, but is {peak_weights.tolist()}")
         if law.correlation is not None:
-            finite_array(law.correlation, "covariance", (len(names), len(names)))
+            correlation = finite_array(law.correlation, "covariance", (len(names), len(names)))
+            np.linalg.cholesky(correlation)  # raises unless it is positive definite
     return ResolvedSensor(
         name, label(sensor, name), form, names, states, matrix, angles, noise_label, law, scales, shapes, peak_weights
     )

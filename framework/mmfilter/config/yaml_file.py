@@ -2,13 +2,17 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, events
+from ruamel.yaml.constructor import ConstructorError, SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import ScalarNode
+from ruamel.yaml.resolver import VersionedResolver
 
-from mmfilter.errors import ConfigError
+from mmfilter.errors import MAX_NAME, ConfigError, shortened
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 32
@@ -21,10 +25,12 @@ def read_yaml(path: str | os.PathLike[str]) -> Any:
     text = _read_text(path)
     try:
         _check_size(text)
-        return YAML(typ="safe", pure=True).load(text)
+        yaml = YAML(typ="safe", pure=True)
+        yaml.Resolver, yaml.Constructor = _Resolver, _Constructor
+        return yaml.load(text)
     except MarkedYAMLError as error:
         mark = error.problem_mark
-        problem = error.problem
+        problem = shortened(error.problem or error.context, 3 * MAX_NAME)
         lines = text.splitlines()
         if "\t" in "".join(lines[mark.line : mark.line + 1]):
             problem = f"{problem} (YAML takes spaces, not tabs)"
@@ -32,8 +38,26 @@ def read_yaml(path: str | os.PathLike[str]) -> Any:
         elif spoilt := [number for number, line in enumerate(lines[: mark.line + 1], 1) if ":\xa0" in line]:
             problem = f"{problem} (line {spoilt[-1]} has a no-break space after a colon; type a plain one)"
         raise ConfigError(f"line {mark.line + 1}, column {mark.column + 1}: {problem}", file=path) from None
-    except (YAMLError, ValueError, TypeError, AssertionError) as error:
+    except (YAMLError, ValueError, TypeError, AssertionError, OverflowError) as error:
         raise ConfigError(" ".join(str(error).split()), file=path) from None
+
+
+class _Resolver(VersionedResolver):
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        """ruamel takes `.5e3` for text, because its pattern wants a sign in the exponent."""
+        if kind is ScalarNode and implicit[0] and re.fullmatch(r"[-+]?\.[0-9]+[eE][0-9]+", value):
+            value = "0.0"
+        return super().resolve(kind, value, implicit)
+
+
+class _Constructor(SafeConstructor):
+    def construct_object(self, node: Any, deep: bool = False) -> Any:
+        """ruamel lets a raw exception out if a value does not fit its tag, as in `!!bool x`."""
+        try:
+            return super().construct_object(node, deep)
+        except (LookupError, ValueError, AttributeError, OverflowError):
+            problem = f"{shortened(str(node.value))!r} is not a valid {str(node.tag).rpartition(':')[2]}"
+            raise ConstructorError(None, None, problem, node.start_mark) from None
 
 
 def _read_text(path: str | os.PathLike[str]) -> str:

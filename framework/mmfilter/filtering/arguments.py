@@ -3,14 +3,15 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from mmfilter.arrays import Array
-from mmfilter.errors import MeasurementError, unknown_name
+from mmfilter.errors import MeasurementError, listed, unknown_name
+from mmfilter.labels import Spellings, in_order, select_columns
 
 
 def as_numbers(given: Any, what: str) -> Array:
@@ -31,7 +32,7 @@ def as_numbers(given: Any, what: str) -> Array:
 
 
 def _as_float(item: object) -> float:
-    if item is None or item is np.ma.masked:
+    if item is None or item is np.ma.masked or type(item).__name__ == "NAType":  # the last is pandas.NA
         return math.nan
     if not isinstance(item, (numbers.Real, Decimal)):
         raise TypeError
@@ -41,8 +42,9 @@ def _as_float(item: object) -> float:
         return math.inf
 
 
-def as_vector(given: Any, names: Sequence[str], what: str) -> Array:
-    """Returns a new vector with a number for each name, given a sequence, or a mapping of some of the names."""
+def as_vector(given: Any, spellings: Spellings, what: str) -> Array:
+    """Returns a new vector with a number for each name, given a sequence, labelled data, or a mapping of some names."""
+    names = spellings[-1]
     if given is None:
         return np.full(len(names), np.nan)
     if isinstance(given, Mapping):
@@ -50,11 +52,37 @@ def as_vector(given: Any, names: Sequence[str], what: str) -> Array:
         for name in by_name.keys() - set(names):
             raise MeasurementError(f"{what}: {unknown_name('name', name, names)}")
         given = [by_name.get(name) for name in names]
+    elif not _is_plain(given):
+        given = _vector_by_labels(given, spellings, what)
     array = as_numbers(given, what)
     if array.size != len(names) or (array.ndim > 1 and array.size not in array.shape):
         got = array.size if array.ndim < 2 else f"the shape {array.shape}"
-        raise MeasurementError(f"{what}: expected {len(names)} ({', '.join(names)}), got {got}")
+        raise MeasurementError(f"{what}: expected {len(names)} ({listed(names)}), got {got}")
     return array.flatten()
+
+
+def _is_plain(given: Any) -> bool:
+    """A quick test for the usual arguments, which have no labels."""
+    return type(given) in (list, tuple, float, int) or (type(given) is np.ndarray and not given.dtype.names)
+
+
+def _vector_by_labels(given: Any, spellings: Spellings, what: str) -> Any:
+    is_frame = getattr(given, "ndim", 0) == 2
+    if is_frame and len(given) > 1:  # the values are in its one column
+        return in_order(given, spellings, (), what)
+    if columns := select_columns(given, spellings, what):
+        return [as_numbers(column, what) for column in columns]
+    return given if is_frame else in_order(given, spellings, (), what)
+
+
+def by_labels(given: Any, spellings: Spellings, what: str) -> Any:
+    """Returns a table whose columns or rows are labelled as plain numbers in order. Other data is unchanged."""
+    if isinstance(given, (list, tuple)):
+        if all(map(_is_plain, given)):
+            return given
+        return np.array([as_vector(row, spellings, f"{what}, row {i}") for i, row in enumerate(given)])
+    columns = select_columns(given, spellings, what)
+    return given if columns is None else np.column_stack([as_numbers(column, what) for column in columns])
 
 
 def as_table(given: Any, length: int | None, width: int, what: str) -> Array:

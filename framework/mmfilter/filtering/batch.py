@@ -8,7 +8,7 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.errors import MMFilterError
 from mmfilter.filtering.counters import warn_of_batch
-from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.engine import Engine, is_overflow
 from mmfilter.filtering.readings import Reading, Readings
 from mmfilter.filtering.stamps import CONFIRMATIONS, longest_gap
 from mmfilter.filtering.timeline import Timeline
@@ -19,13 +19,19 @@ from mmfilter.solvers.native.workspace import Batch
 
 def filter_log(engine: Engine, readings: Readings, quiet: bool = False) -> Batch:
     """Returns the estimates that `step` would give for the readings, one by one, from the prior."""
-    batch = new_batch(engine, readings.times)
     if _is_in_order(engine, readings):
-        filter_sorted(engine, readings, batch)
-        if not quiet:
-            warn_of_batch(batch)
-    else:
-        _filter_through_timeline(engine, readings, batch, Timeline(engine, quiet))
+        batch = new_batch(engine, readings.times)
+        try:
+            filter_sorted(engine, readings, batch)
+        except MMFilterError as error:
+            if not is_overflow(error):  # the timeline starts again after a gap that is too long to predict across
+                raise
+        else:
+            if not quiet:
+                warn_of_batch(batch)
+            return batch
+    batch = new_batch(engine, readings.times)
+    _filter_through_timeline(engine, readings, batch, Timeline(engine, quiet))
     return batch
 
 
@@ -91,6 +97,7 @@ def _attached(engine: Engine, batch: Batch) -> Iterator[None]:
         engine.work.batch = Batch()
 
 
+@np.errstate(over="ignore")
 def _is_in_order(engine: Engine, readings: Readings) -> bool:
     """Tells whether the timeline would fuse every row just as it comes, so that it can be skipped."""
     times, config = readings.times, engine.config

@@ -27,7 +27,7 @@ class Counters:
         self._quiet = quiet
         self.counts = dict.fromkeys(COUNTERS, 0)
         self._layout, self._has_events = engine.layout, engine.header.cell("has_events")
-        self._occurrences: dict[tuple[str, int], int] = {}
+        self.occurrences: dict[tuple[str, int], int] = {}
 
     def count_step(self, reading: Reading, record: Array) -> None:
         """Counts the step that the engine has just made."""
@@ -48,7 +48,8 @@ class Counters:
     def count_clock_change(self, before: float, after: float, is_reset: bool) -> None:
         self.counts["resets" if is_reset else "wild_stamps"] += 1
         consequence = "the estimator was reset" if is_reset else "the jump ahead was false, and is undone"
-        logger.warning("Time went back from %s to %s and stayed there: %s.", before, after, consequence)
+        change = "went back" if after < before else "jumped, too far for the model to predict,"
+        logger.warning("Time %s from %s to %s and stayed there: %s.", change, before, after, consequence)
 
     def warn_of_dropped(self, dropped: Sequence[Reading], time: float) -> None:
         first = dropped[0]
@@ -80,7 +81,7 @@ class Counters:
 
     def _warn(self, kind: str, reading: Reading, message: str, once: bool = False) -> None:
         """Logs a sensor's first warning of this kind. Unless `once`, it logs the 10th, the 100th and so on too."""
-        count = self._occurrences[kind, reading.sensor] = self._occurrences.get((kind, reading.sensor), 0) + 1
+        count = self.occurrences[kind, reading.sensor] = self.occurrences.get((kind, reading.sensor), 0) + 1
         if not self._quiet and (count == 1 or (not once and str(count).rstrip("0") == "1")):
             suffix = f" ({count} times so far)" if count > 1 else ""
             logger.warning(

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmfilter.arrays import Array, aligned_zeros
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
-from mmfilter.errors import MeasurementError, PluginError
+from mmfilter.errors import MeasurementError, MMFilterError, PluginError
 from mmfilter.filtering.conversion import convert
 from mmfilter.filtering.initializer import Initializer
 from mmfilter.filtering.readings import Reading
@@ -97,3 +97,8 @@ class Engine:
         if outcome == codes.SENSOR_FAILED:
             raise PluginError(f"{sensor.label} or its noise law gave numbers that are not finite at time {time}")
         raise MeasurementError(f"the state or its covariance overflowed at time {time}")
+
+
+def is_overflow(error: MMFilterError) -> bool:
+    """Tells whether a step failed because its numbers grew too large, and not because a plugin raised an error."""
+    return error.__cause__ is None or isinstance(error.__cause__, OverflowError)

@@ -1,5 +1,6 @@
 """Fuses readings in the order of their stamps, whatever order they arrive in."""
 
+import itertools
 from collections import deque
 
 from mmfilter.arrays import Array
@@ -11,6 +12,8 @@ from mmfilter.solvers.record import READING_PARTS
 
 MAX_BYTES, MAX_READINGS = 32 << 20, 10_000
 """Limits on the history besides its length in seconds, so that memory stays flat at any rate."""
+MAX_TIES = 500
+"""A snapshot keeps the readings that share the newest stamp, unless a stuck clock gave more than this many."""
 
 
 class History:
@@ -20,7 +23,7 @@ class History:
         self._engine, self._counters, self._seconds = engine, counters, seconds
         self._capacity = max(2, min(MAX_READINGS, MAX_BYTES // start.nbytes))
         self.entries: deque[tuple[Reading, Array]] = deque()
-        self.record = self._base = start  # the base is the record from before the oldest entry
+        self.record = self.base = start  # the base is the record from before the oldest entry
         self.time = self.base_time = engine.layout.time(start)
 
     def insert(self, reading: Reading) -> Array:
@@ -35,9 +38,17 @@ class History:
             self.time = reading.time
         oldest = self.time - self._seconds
         while entries[0][0].time < oldest or len(entries) > self._capacity:
-            dropped, self._base = entries.popleft()
+            dropped, self.base = entries.popleft()
             self.base_time = dropped.time
         return answer
+
+    def ties(self) -> tuple[Array, list[Reading]]:
+        """Returns the record from before the newest stamp, and its readings, if another could still precede one."""
+        count = sum(1 for _ in itertools.takewhile(lambda entry: entry[0].time == self.time, reversed(self.entries)))
+        if not 0 < count <= MAX_TIES or self.entries[-1][0].rank == (self.time, 0, 0):
+            return self.record, []
+        before = self.entries[-count - 1][1] if count < len(self.entries) else self.base
+        return before, [self.entries[i][0] for i in range(-count, 0)]
 
     def _insert_late(self, reading: Reading) -> Array:
         """Fuses the reading in its place, and then the newer ones again. If one fails, nothing changes."""
@@ -46,7 +57,7 @@ class History:
             if other.time < reading.time or (other.time == reading.time and other.rank <= rank):
                 break
             newer.append(other)
-        own = self._engine.fuse(entries[-len(newer) - 1][1] if len(newer) < len(entries) else self._base, reading)
+        own = self._engine.fuse(entries[-len(newer) - 1][1] if len(newer) < len(entries) else self.base, reading)
         replayed = [(reading, own)]
         for other in reversed(newer):
             replayed.append((other, self._engine.fuse(replayed[-1][1], other)))

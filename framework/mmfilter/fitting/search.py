@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import Array
-from mmfilter.config.estimator_config import EstimatorConfig, system_of
+from mmfilter.config.estimator_config import EstimatorConfig
 from mmfilter.errors import MeasurementError, unknown_name
 from mmfilter.estimator import Estimator, Values
 from mmfilter.filtering.arguments import as_table
@@ -66,7 +66,7 @@ def fit(
     a key such as `sensors.gps.noise.dof`, its start such as `model`, or its end such as `dof`.
     """
     config = estimator.config
-    readings = Intake(system_of(config)).readings(ys, times, sensor, variances, C, controls)
+    readings = Intake(config).readings(ys, times, sensor, variances, C, controls)
     if np.count_nonzero(np.isfinite(readings.values).any(axis=1)) < LEAST_ROWS:
         raise MeasurementError(f"ys: expected at least {LEAST_ROWS} measurements to fit to")
     order = readings.sorting_order()

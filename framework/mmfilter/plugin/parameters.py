@@ -1,12 +1,14 @@
 """Typed settings: declared once, then validated and documented from that declaration."""
 
 import reprlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from mmfilter.errors import ConfigError, unknown_name
+from mmfilter.errors import ConfigError, shortened, unknown_name
+from mmfilter.plugin.frozen import frozen, thawed
 
 _Self = TypeVar("_Self", bound="Parameters")
 
@@ -23,6 +25,26 @@ class Parameters(BaseModel):
                 super().__init__(**values)
             except ValidationError as error:
                 raise _explain(type(self), error) from None
+            self._freeze()
+
+        def model_copy(self, **options: Any) -> "Parameters":
+            return super().model_copy(**options)._freeze()
+
+        def model_dump(self, **options: Any) -> dict[str, Any]:
+            return thawed(super().model_dump(**options))
+
+        def __deepcopy__(self, memo: Any = None) -> "Parameters":
+            return super().__deepcopy__(memo)._freeze()  # the copy of an array is writeable
+
+        def __setstate__(self, state: dict[str, Any]) -> None:
+            super().__setstate__(state)
+            self._freeze()
+
+    def _freeze(self: _Self) -> _Self:
+        """Makes the values that were given read-only. A default may be the plugin's own scratch, and stays as it is."""
+        values = vars(self)
+        values.update({name: frozen(values[name]) for name in self.model_fields_set if name in values})
+        return self
 
     @classmethod
     def from_mapping(cls: type[_Self], values: object) -> _Self:
@@ -76,7 +98,7 @@ def _distinct(names: Sequence[str]) -> Sequence[str]:
     if not names or not all(names):
         raise ValueError("expected at least one name, and no empty one")
     if len(set(names)) < len(names):
-        raise ValueError(f"{max(names, key=list(names).count)!r} is named twice")
+        raise ValueError(f"{shortened(Counter(names).most_common(1)[0][0])!r} is named twice")
     return names
 
 
@@ -89,7 +111,7 @@ def _rectangular(rows: Sequence[Sequence[float]]) -> Sequence[Sequence[float]]:
 
 def _positive(values: Sequence[float]) -> Sequence[float]:
     if not values or min(values) <= 0:
-        raise ValueError(f"expected numbers above zero, got {list(values)}")
+        raise ValueError(f"expected numbers above zero, got {reprlib.repr(list(values))}")
     return values
 
 

@@ -14,6 +14,8 @@ from mmfilter.solvers.native.workspace import Batch, LinearisedLog
 
 RMS_TOLERANCE, MAX_TOLERANCE = 1e-4, 1e-2
 """The passes end when the states move less than this, on average and at most, in the filter's deviations."""
+WIDEST_PRIOR = 1e10
+"""A prior deviation this many times the filter's is as good as infinite. A wider one only adds rounding error."""
 
 
 class Trajectory:
@@ -41,7 +43,8 @@ class Trajectory:
             **zeros((2 * n, 2 * n), "factor", "joint", "extra"),
             **zeros(2 * n, "scratch", "direction", "next_z"),
         )
-        self._log.noise_roots[:n] = lower_root(system.covariance)
+        self._narrowing = _narrowing(np.sqrt(system.covariance.diagonal()), self._deviations)
+        self._log.noise_roots[:n] = self._narrowing[:, None] * lower_root(system.covariance)
 
     def optimise(self) -> tuple[int, NDArray[np.bool_]]:
         """Returns the number of passes, and which rows had not converged after the last."""
@@ -85,6 +88,7 @@ class Trajectory:
         self._run(codes.LINEARISE_LOG)
         log.defects[0] = self._prior_mean - self._means[0]
         log.defects[0, angles] = wrapped(log.defects[0, angles])
+        log.defects[0] *= self._narrowing**2  # so that a narrowed prior pulls no harder than the given one
         for row, deviations in self._jumps.items():
             root = log.noise_roots[row * n : (row + 1) * n]
             root[:] = lower_root(root @ root.T + np.diag(deviations**2))
@@ -96,3 +100,10 @@ class Trajectory:
             self._engine.run(command)
         finally:  # so that the estimator does not keep the log's arrays alive
             work.batch, work.log = Batch(), LinearisedLog()
+
+
+def _narrowing(prior: Array, filtered: Array) -> Array:
+    """Returns the factors (n,) that bring the prior's deviations within WIDEST_PRIOR of the filter's, (T, n)."""
+    measured = np.where(filtered < 1e-3 * prior, filtered, 0.0).max(axis=0)  # 0 if no reading ever told of the state
+    limits = WIDEST_PRIOR * measured
+    return np.asarray(np.divide(limits, prior, out=np.ones_like(prior), where=(limits > 0) & (limits < prior)))

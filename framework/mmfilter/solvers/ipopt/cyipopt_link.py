@@ -11,11 +11,11 @@ from typing import Any
 import cyipopt
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from mmfilter.arrays import Array
+from mmfilter.config.derivatives import gradient
 
 _OPTIONS = {
     "print_level": 0,
@@ -53,11 +53,8 @@ class _Nonlinear:
         self.variables = list(identify_variables(expression))
         self.columns = [columns[id(variable)] for variable in self.variables]
         self.expression = expression
-        self.gradient = self._differentiate(expression)
-        self.hessian = [self._differentiate(derivative) for derivative in self.gradient]
-
-    def _differentiate(self, expression: Any) -> list[Any]:
-        return list(differentiate(expression, wrt_list=self.variables, mode=Modes.reverse_symbolic))
+        self.gradient = gradient(expression, self.variables)
+        self.hessian = [gradient(derivative, self.variables) for derivative in self.gradient]
 
     def evaluate(self, expressions: list[Any], x: Array) -> list[float]:
         for variable, column in zip(self.variables, self.columns, strict=True):

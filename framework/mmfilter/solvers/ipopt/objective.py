@@ -47,6 +47,7 @@ class Objective:
         root: Array,
     ) -> None:
         self.system, self._law, self._root, self._linearise = system, sensor.law, root, linearise
+        self._label = sensor.noise_label
         self._shapes, self._peak_weights = sensor.shapes[present].tolist(), sensor.peak_weights[present].tolist()
         prediction = self.at(np.zeros(root.shape[1]))
         assert prediction is not None, "the kernels have evaluated this point already"
@@ -60,8 +61,8 @@ class Objective:
         if linear is None:
             return None
         residuals = linear.residuals.tolist()
-        weights = self._weights(residuals)
-        objective = float(z @ z) + sum(map(self._law.penalty, residuals, self._shapes))
+        weights = np.array(self._by_channel(self._law.weight, residuals))
+        objective = float(z @ z) + sum(self._by_channel(self._law.penalty, residuals))
         return Point(z, linear, weights, objective, z - (weights * linear.residuals) @ linear.jacobian_z)
 
     def weighted_hessian(self, point: Point, damping: float) -> Array:
@@ -71,7 +72,7 @@ class Objective:
         """
         curvatures, linear = point.weights, point.linearisation
         if damping < 1:
-            farther = self._weights((linear.residuals * (1 + CURVATURE_PROBE)).tolist())
+            farther = self._by_channel(self._law.weight, (linear.residuals * (1 + CURVATURE_PROBE)).tolist())
             curvatures = curvatures - (1 - damping) / CURVATURE_PROBE * (curvatures - farther)
         return _add_prior(linear.jacobian_z.T * curvatures @ linear.jacobian_z, damping)
 
@@ -85,8 +86,12 @@ class Objective:
             return _add_prior(curvatures @ (linear.jacobian_x**2).sum(axis=1) * self._root.T @ self._root, damping)
         return _add_prior(linear.jacobian_z.T * curvatures @ linear.jacobian_z, damping)
 
-    def _weights(self, residuals: list[float]) -> Array:
-        return np.array(list(map(self._law.weight, residuals, self._shapes)), dtype=np.float64)
+    def _by_channel(self, function: Callable[[float, float], float], residuals: list[float]) -> list[float]:
+        try:
+            return list(map(float, map(function, residuals, self._shapes)))
+        except Exception:
+            with blaming(self._label):  # entered only on failure, as it would slow each iteration
+                raise
 
 
 def _add_prior(hessian: Array, damping: float) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
-from mmfilter.errors import blaming
 from mmfilter.solvers import codes
 from mmfilter.solvers.ipopt.constraints import StepConstraints
 from mmfilter.solvers.ipopt.iteration import Problem
@@ -36,7 +35,7 @@ class IpoptStep:
         work, header = self._work, self._work.record.header
         z = work.problem.point.z[: work.problem.size]
         native_z = z.copy()
-        with np.errstate(all="ignore"), blaming(self._system.sensors[header.sensor].noise_label):
+        with np.errstate(all="ignore"):
             problem = self._read_problem(z.copy() if work.problem.is_second_start else np.zeros_like(z))
             status = minimise(problem)
         if work.solver == codes.AUTO and header.status < status:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mmfilter.arrays import Array, aligned_zeros, lower_root, padded
+from mmfilter.arrays import Array, aligned_zeros, in_shape, lower_root, padded
 from mmfilter.backend.structs import Indices
 from mmfilter.config.constraint_functions import StackedRows
 from mmfilter.config.constraints import SPHERE, ConstraintTable
@@ -166,7 +166,7 @@ def _span(system: System, sensor: ResolvedSensor) -> Array:
 def _law(sensor: ResolvedSensor, binder: Binder) -> workspace.NoiseLaw:
     law = sensor.law
     with blaming(sensor.noise_label):
-        mixtures = [law.mixture(shape) if law.mixture else _NO_MIXTURE for shape in sensor.shapes.tolist()]
+        mixtures = [_checked(law.mixture(shape)) if law.mixture else _NO_MIXTURE for shape in sensor.shapes.tolist()]
     sizes = _indices(len(mixture.variances) for mixture in mixtures)
     variances, log_weights, reaches = np.zeros((3, len(mixtures), sizes.max()))
     for i, mixture in enumerate(mixtures):
@@ -188,6 +188,14 @@ def _law(sensor: ResolvedSensor, binder: Binder) -> workspace.NoiseLaw:
         mixture_log_weights=log_weights,
         mixture_reaches=reaches,
     )
+
+
+def _checked(mixture: Mixture) -> Mixture:
+    shape = (max(1, np.size(mixture.variances)),)
+    parts = {name: in_shape(getattr(mixture, name), shape, "mixture") for name in vars(_NO_MIXTURE)}
+    if not (parts["variances"] > 0).all():
+        raise ValueError("mixture gave a variance that is not above zero")
+    return Mixture(**parts)
 
 
 def _constraints(table: ConstraintTable) -> workspace.Constraints:

@@ -21,7 +21,7 @@ class Binder:
     def __init__(self) -> None:
         self.error = ErrorFlag()
         self._exception: BaseException | None = None
-        self._thunks: list[Any] = []
+        self._owners: list[Any] = []  # an address is valid only while the object that owns its code lives
         self._compiled: list[tuple[ArrayFunction | ScalarFunction, Callable[[], None], str]] = []
 
     def callback(self, run: Callable[[], None], plugin: str | None = None) -> Callback:
@@ -36,8 +36,8 @@ class Binder:
                 if not self.error.raised:  # otherwise it only follows from an earlier error
                     self._exception = _blamed(error, plugin)
 
-        self._thunks.append(CALLBACK(guarded))  # the address is valid only while this object lives
-        bound.address = ctypes.cast(self._thunks[-1], ctypes.c_void_p).value or 0
+        self._owners.append(CALLBACK(guarded))
+        bound.address = ctypes.cast(self._owners[-1], ctypes.c_void_p).value or 0
         return bound
 
     def scalar(self, function: Callable[[float, float], float], plugin: str) -> ScalarFunction:
@@ -99,9 +99,10 @@ class Binder:
             bound.callback = self.callback(run, plugin)
             return
         try:
-            bound.address = machine_code(function, signature)[0]
+            bound.address, owner = machine_code(function, signature)
         except COMPILE_ERRORS as error:
             raise PluginError(f"{plugin}: Numba cannot compile {function.function.__name__}: {error}") from error
+        self._owners.append(owner)
         self._compiled.append((bound, run, plugin))
 
 

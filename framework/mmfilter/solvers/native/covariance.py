@@ -5,7 +5,7 @@ import math
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
 from mmfilter.solvers.native.calls import call_scalar
-from mmfilter.solvers.native.linalg import rank_one_update
+from mmfilter.solvers.native.linalg import LEAST_RATIO, combine_rows, rank_one_update, shrink_in_stages
 from mmfilter.solvers.native.posterior import channel_posterior
 from mmfilter.solvers.native.prior import remove_variance
 from mmfilter.solvers.native.workspace import Workspace
@@ -44,12 +44,25 @@ def update_covariance(work: Workspace) -> None:
         else:
             noise = equivalent_variance(work, i)
             variance_ratio = noise / (variance + noise)
+        if variance_ratio < LEAST_RATIO:
+            size = _update_diffuse(work, i, variance_ratio * variance)
+            continue
         # The Potter update, applied to the root and to the later channels' rows, which are made from the root.
         amount = (1.0 - math.sqrt(variance_ratio)) / variance
         rank_one_update(work.record.root, 0, work.state_count, row, amount, work.scratch, size)
         rank_one_update(problem.jacobian_z, i + 1, problem.channel_count, row, amount, work.scratch, size)
     for j in range(work.constraints.equality_count):  # so that rounding adds no variance across an equality
         remove_variance(work, work.constraints.equality_rows[j], work.constraints.equality_rows[j])
+
+
+@kernel
+def _update_diffuse(work: Workspace, i: int, variance: float) -> int:
+    """Updates all n columns of the root for a channel with a diffuse prior. Returns n, the later rows' new length."""
+    problem, root, n = work.problem, work.record.root, work.state_count
+    shrink_in_stages(root, problem.jacobian_x[i], variance, work.state, work.scratch, n)
+    for later in range(i + 1, problem.channel_count):
+        combine_rows(problem.jacobian_z[later], problem.jacobian_x[later], root, n, n)
+    return n
 
 
 @kernel

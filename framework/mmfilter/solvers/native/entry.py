@@ -41,15 +41,13 @@ def kernel_sources() -> list[Path]:
     return [path for pattern in _SOURCES for path in Path(__file__).parents[2].glob(pattern)]
 
 
+def _entry(address: int, command: int) -> int:
+    return _dispatch(_workspace_at(address), command)
+
+
 @functools.cache
 def _compiled_entry() -> Callable[[int, int], int]:
-    # Numba's cache notices changes only to this file and to a closure's variables. So the closure uses the digest.
-    digest = source_digest(kernel_sources())
-
-    def entry(address: int, command: int) -> int:
-        return digest if command < 0 else _dispatch(_workspace_at(address), command)
-
-    return compile_entry(entry)
+    return compile_entry(_entry, source_digest(kernel_sources()))
 
 
 def bind(work: Workspace) -> Callable[[int], int]:

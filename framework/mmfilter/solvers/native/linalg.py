@@ -7,6 +7,9 @@ from mmfilter.backend.simd import add_combination, add_scaled, dot
 from mmfilter.backend.structs import Matrix, Vector
 from mmfilter.solvers.rules import ROUNDING
 
+LEAST_RATIO = 1e-12
+"""Variances that differ by more than this ratio need extra care, or a root loses more than 6 of its digits."""
+
 
 @kernel
 def norm(a: Vector, size: int) -> float:
@@ -135,6 +138,9 @@ def add_to_root(triangle: Matrix, extra: Matrix, scratch: Vector, size: int) -> 
         if tail == 0.0:
             continue
         corner = triangle[i, i]
+        if corner * corner < LEAST_RATIO * tail:
+            _swap_in_largest_column(triangle, extra, i, size)
+            corner, tail = triangle[i, i], dot(reflector, reflector, size)
         length = math.copysign(math.sqrt(corner * corner + tail), corner)
         head = corner + length
         inverse = 1.0 / (length * head)
@@ -144,6 +150,34 @@ def add_to_root(triangle: Matrix, extra: Matrix, scratch: Vector, size: int) -> 
         for j in range(i + 1, size):
             triangle[j, i] -= scratch[j] * head
             add_scaled(extra[j], -scratch[j], reflector, size)
+
+
+@kernel
+def _swap_in_largest_column(triangle: Matrix, extra: Matrix, i: int, size: int) -> None:
+    """Pivots, so that the rounding error of a huge column, as from a diffuse prior, does not swamp the others."""
+    largest = 0
+    for k in range(size):
+        if abs(extra[i, k]) > abs(extra[i, largest]):
+            largest = k
+    for j in range(i, size):
+        triangle[j, i], extra[j, largest] = extra[j, largest], triangle[j, i]
+
+
+@kernel
+def shrink_in_stages(root: Matrix, row: Vector, variance: float, direction: Vector, scratch: Vector, size: int) -> None:
+    """Brings the variance of `row . x` down to `variance` by Potter updates, where that is a tiny share of it.
+
+    One update would leave mostly rounding error. So each stage goes part of the way, from what the last one left.
+    """
+    for _ in range(32):  # enough for any two floats
+        combine_rows(direction, row, root, size, size)
+        before = dot(direction, direction, size)
+        if not before > variance:
+            return
+        amount = (1.0 - math.sqrt(max(variance / before, LEAST_RATIO))) / before
+        rank_one_update(root, 0, size, direction, amount, scratch, size)
+        if variance >= LEAST_RATIO * before:
+            return
 
 
 @kernel

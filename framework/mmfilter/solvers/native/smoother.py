@@ -7,7 +7,17 @@ from mmfilter.backend.simd import add_scaled, dot
 from mmfilter.solvers.codes import DONE, MODEL_FAILED, SENSOR_FAILED
 from mmfilter.solvers.native.batch import load_row
 from mmfilter.solvers.native.covariance import equivalent_variance
-from mmfilter.solvers.native.linalg import add_to_root, combine_rows, copy, fill, rank_one_update, set_identity, wrap
+from mmfilter.solvers.native.linalg import (
+    LEAST_RATIO,
+    add_to_root,
+    combine_rows,
+    copy,
+    fill,
+    rank_one_update,
+    set_identity,
+    shrink_in_stages,
+    wrap,
+)
 from mmfilter.solvers.native.measurement import (
     compute_prior_residuals,
     linearise_and_evaluate,
@@ -132,7 +142,10 @@ def _update(log: LinearisedLog, row: int, n: int) -> None:
         total = 1.0 + weight * dot(direction, direction, n)
         for i in range(n):
             center[i] += weight * innovation / total * dot(factor[i], direction, n)
-        rank_one_update(factor, 0, n, direction, weight / (total + math.sqrt(total)), jacobian, n)
+        if total * LEAST_RATIO > 1.0:
+            shrink_in_stages(factor, jacobian, (1.0 - 1.0 / total) / weight, direction, log.next_z, n)
+        else:
+            rank_one_update(factor, 0, n, direction, weight / (total + math.sqrt(total)), jacobian, n)
 
 
 @kernel
