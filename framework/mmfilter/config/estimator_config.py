@@ -19,7 +19,7 @@ from mmfilter.config.constraints import ConstraintTable, resolve_constraints
 from mmfilter.config.contradictions import refuse_contradictions
 from mmfilter.config.system import ResolvedModel, ResolvedSensor, label, own_copy, resolve_model, resolve_sensor
 from mmfilter.config.yaml_file import read_yaml
-from mmfilter.errors import ConfigError, blaming, unknown_name
+from mmfilter.errors import ConfigError, blaming, listed, unknown_name
 from mmfilter.labels import as_list_in_order, has_labels
 from mmfilter.plugin.forms import Curvature
 from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Surrogate
@@ -227,7 +227,7 @@ def _prior(initial: Initial, model: ResolvedModel) -> tuple[Array, Array, NDArra
         mean[given], unknown[given] = list(initial.mean.values()), False
     elif initial.mean is not None:
         if len(initial.mean) != size:
-            expected = f"{size} values, for {', '.join(model.states)}"
+            expected = f"{size} values, for {listed(model.states)}"
             raise ConfigError(f"expected {expected}; got {len(initial.mean)}", ["mean"])
         mean[:], unknown[:] = initial.mean, False
     default = np.full(size, _DEFAULT_VARIANCE)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmfilter.arrays import Array, covariance_matrix, finite_array, one_each, positions
-from mmfilter.errors import ConfigError, blaming
+from mmfilter.errors import ConfigError, blaming, shortened
 from mmfilter.plugin.forms import Dynamics, LinearDynamics, LinearObservation, NoiseLaw, Observation
 from mmfilter.plugin.frozen import frozen
 from mmfilter.plugin.interfaces import Model, Plugin, SensorModel
@@ -23,7 +23,7 @@ MAX_CHANNELS = 500
 def label(plugin: Plugin, name: str | None = None) -> str:
     """Returns the name by which error messages refer to a plugin."""
     kind = type(plugin)
-    return f"{plugin.kind}{f' {name!r}' if name else ''} ({kind.__module__}.{kind.__qualname__})"
+    return f"{plugin.kind}{f' {shortened(name)!r}' if name else ''} ({kind.__module__}.{kind.__qualname__})"
 
 
 @dataclass(frozen=True)
@@ -140,5 +140,5 @@ def _names(names: Sequence[str], key: str, limit: int) -> tuple[str, ...]:
     if not 0 < len(names) <= limit:
         raise ConfigError(f"expected from 1 to the limit of {limit} {key}, got {len(names)}")
     if len(set(names)) < len(names):
-        raise ConfigError(f"{max(names, key=list(names).count)!r} occurs twice among the {key}")
+        raise ConfigError(f"{shortened(max(names, key=list(names).count))!r} occurs twice among the {key}")
     return tuple(names)

@@ -1,13 +1,19 @@
 """Where compiled code is kept."""
 
 import importlib.util
+import os
+import subprocess
+import sys
 
 import grimp
+import pytest
 from numba import types
 from numba.core import caching
 
+from mmfilter import Estimator, Observation, Sensor, compiled
 from mmfilter.backend.cache import compile_cached
 from mmfilter.solvers.native.entry import kernel_sources
+from scenarios import GAUSSIAN, linear
 
 SIGNATURE = types.float64(types.float64)
 
@@ -36,3 +42,83 @@ def test_an_edit_to_any_module_that_the_kernels_draw_on_compiles_them_again():
     needed = {importlib.util.find_spec(name).origin for name in kernels if not name.startswith("mmfilter.plugin")}
     assert len(needed) > 25
     assert needed <= set(map(str, kernel_sources()))
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:100], lambda data: data[:60] + bytes(len(data) - 60)],
+    ids=["empty", "cut short", "zeroed"],
+)
+def test_a_damaged_cache_is_made_again(suffix, damage, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "doubling.py").write_text("def double(x):\n    return 2 * x\n")
+    compile_cached(double_from(tmp_path), SIGNATURE)
+    [file] = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert [compile_cached(double_from(tmp_path), SIGNATURE)(4.0) for _ in range(2)] == [8, 8]
+    assert caplog.text.count("is damaged") == 1
+
+
+HELPERS = """
+import numpy as np
+from mmfilter import compiled
+
+OFFSET, TABLE = {}, np.array([{}])
+
+@compiled
+def scaled(x):
+    return {} * x + TABLE[0]
+"""
+PLUGIN = """
+import helpers
+from helpers import scaled
+from mmfilter import Estimator, Observation, Sensor, compiled
+
+@compiled
+def read(x, parameters, out):
+    out[0] = scaled(x[0]) + helpers.OFFSET
+
+class Scaled(Sensor):
+    def observation(self, states):
+        return Observation(states=states, channels=["y"], function=read)
+
+model = {"type": "random_walk", "states": ["x"], "process_noise": 1}
+sensors = {"y": Scaled(noise={"type": "gaussian", "scale": 1})}
+print(-Estimator(model=model, sensors=sensors, initial={"mean": [1], "covariance": 0}).step(0, 0).residuals[0])
+"""
+
+
+def test_an_edit_to_another_module_compiles_the_plugin_again(tmp_path):
+    (tmp_path / "plugin.py").write_text(PLUGIN)
+    for numbers in ((1.0, 10.0, 100.0), (2.0, 10.0, 100.0), (2.0, 20.0, 100.0), (2.0, 20.0, 200.0)):
+        (tmp_path / "helpers.py").write_text(HELPERS.format(*numbers))
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+        printed = subprocess.check_output([sys.executable, tmp_path / "plugin.py"], env=environment, text=True)
+        assert float(printed) == sum(numbers)
+
+
+GAIN = 1.0
+
+
+@compiled
+def amplified(x):
+    return GAIN * x
+
+
+@compiled
+def read_amplified(x, parameters, out):
+    out[0] = amplified(x[0])
+
+
+class Amplified(Sensor):
+    def observation(self, states):
+        return Observation(states=states, channels=["y"], function=read_amplified)
+
+
+def test_a_new_estimator_sees_a_global_that_changed(monkeypatch):
+    for gain in (2.0, 3.0):
+        monkeypatch.setitem(globals(), "GAIN", gain)
+        estimator = Estimator(**linear([1.0], 0.0, GAUSSIAN, sensors={"y": Amplified(noise=GAUSSIAN)}))
+        assert estimator.step(0.0).residuals[0] == -gain

@@ -303,3 +303,20 @@ def test_a_dense_stream_keeps_a_bounded_history():
     for k in range(12_000):
         estimator.step(0.0, k * 1e-4)
     assert (estimator.step(0.0, 0.1).status, estimator.step(0.0, 1.19).status) == ("too_late", "ok")
+
+
+@pytest.mark.parametrize(("first", "rest"), [(-1e308, 0.0), (-1e200, 0.0), (-1e308, 1.7e9), (1e308, 0.0)])
+def test_an_absurd_first_stamp_does_not_stop_the_clock(first, rest):
+    model = {"type": "constant_velocity", "axes": ["x"], "acceleration_noise": 1.0}
+    estimator, times, ys = level(model=model), np.r_[first, rest + np.arange(9)], 0.1 * np.arange(10)
+    expected = estimator.filter(ys[1:], times[1:]).means
+    assert_array_equal([each.mean for each in published(stream(estimator, ys, times))][1:], expected)
+    assert_array_equal(estimator.filter(ys, times).means[1:], expected)
+    assert estimator.counters["resets"] == 1
+
+
+@pytest.mark.parametrize("after", [[20, 18.5, 21, 22, 23], [3, 20, 21, 22]])
+def test_a_false_jump_is_undone_although_a_stale_reading_comes_between(after):
+    estimator = level()
+    last = stream(estimator, np.zeros(21 + len(after)), [*range(20), 35, *after])[-1]
+    assert (last.status, last.time) == ("ok", after[-1])
