@@ -78,7 +78,9 @@ def test_labels_that_would_be_misread_are_refused(labels, problem):
 
 def test_a_sensors_columns_are_labels_too():
     table = SWAPPED.rename(columns={"x": "east", "y": "north"})
-    assert_array_equal(plane({"columns": ["east", "north"]}).filter(table, TIMES).means, plane().filter(XY, TIMES).means)
+    assert_array_equal(
+        plane({"columns": ["east", "north"]}).filter(table, TIMES).means, plane().filter(XY, TIMES).means
+    )
 
 
 def test_anchors_named_by_numbers():

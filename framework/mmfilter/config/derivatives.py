@@ -1,6 +1,6 @@
 """Derivatives of Pyomo expressions, as Pyomo expressions.
 
-Pyomo's own `differentiate` lacks the hyperbolic functions, and fails on some powers that it has rewritten itself.
+Pyomo's own `differentiate` lacks the hyperbolic functions, and does not say which function it could not take.
 """
 
 import math
@@ -40,6 +40,8 @@ def _derivative(node: Any, variable: Any, known: dict[int, Any]) -> Any:
     """`known` holds the derivatives found so far, since an expression may use one part many times."""
     if not (hasattr(node, "args") and node.is_potentially_variable()):
         return int(node is variable)
+    if isinstance(node, nodes.Expr_ifExpression):
+        return _partial(node, 0)  # raises, before its condition is mistaken for a function
     if id(node) not in known:
         inner = [_derivative(argument, variable, known) for argument in node.args]
         known[id(node)] = sum(_partial(node, i) * each for i, each in enumerate(inner) if not _is_zero(each))

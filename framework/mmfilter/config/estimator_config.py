@@ -147,6 +147,11 @@ class EstimatorConfig(Parameters):
         """A copy is made from the settings, as the plugins' forms may hold functions that cannot be pickled."""
         return type(self).from_mapping, (dict(self),)
 
+    def __eq__(self, other: object) -> bool:
+        """pydantic's own would compare the cached `System` too."""
+        names = type(self).model_fields
+        return type(other) is type(self) and all(getattr(self, name) == getattr(other, name) for name in names)
+
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> EstimatorConfig:
         return self.from_mapping(copy.deepcopy(dict(self), memo))
 

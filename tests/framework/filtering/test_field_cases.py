@@ -308,7 +308,7 @@ def test_a_dense_stream_keeps_a_bounded_history():
 @pytest.mark.parametrize(("first", "rest"), [(-1e308, 0.0), (-1e200, 0.0), (-1e308, 1.7e9), (1e308, 0.0)])
 def test_an_absurd_first_stamp_does_not_stop_the_clock(first, rest):
     model = {"type": "constant_velocity", "axes": ["x"], "acceleration_noise": 1.0}
-    estimator, times, ys = level(model=model), np.r_[first, rest + np.arange(9)], 0.1 * np.arange(10)
+    estimator, times, ys = level(model=model, initial={}), np.r_[first, rest + np.arange(9)], 0.1 * np.arange(10)
     expected = estimator.filter(ys[1:], times[1:]).means
     assert_array_equal([each.mean for each in published(stream(estimator, ys, times))][1:], expected)
     assert_array_equal(estimator.filter(ys, times).means[1:], expected)

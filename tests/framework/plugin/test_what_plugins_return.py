@@ -120,7 +120,23 @@ def test_a_conversion_in_place_does_not_spoil_late_data():
     assert_allclose(last.mean, plane({}).filter(2 * ys).means[-1])
 
 
-UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh".split()
+UNARY = [
+    "exp",
+    "log",
+    "log10",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "atanh",
+]
 RULES = {
     **{name: lambda m, x, y, name=name: getattr(m, name)(0.3 + x / 10) + y for name in UNARY},
     "acosh": lambda m, x, y: m.acosh(4 + x) + y,

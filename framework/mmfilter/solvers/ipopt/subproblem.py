@@ -205,4 +205,5 @@ class Subproblem:
 
 
 def _parameters(*index_sets: Any) -> Any:
-    return pyo.Param(*index_sets, mutable=True, initialize=0.0, within=pyo.Reals)
+    # Not zero, or Pyomo would take a power of a parameter times a variable for a constant.
+    return pyo.Param(*index_sets, mutable=True, initialize=1.0, within=pyo.Reals)
