@@ -114,6 +114,10 @@ def node():
     rclpy.shutdown()
 
 
+def nanoseconds(message):
+    return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
+
+
 def offline(config, messages, folder):
     store = get_typestore(Stores.ROS2_JAZZY)
     with rosbag2.Writer(folder / "sensors", version=8) as bag:
@@ -154,6 +158,9 @@ def test_every_type_live_equals_the_offline_run(node, tmp_path):
     received = live(node, config, messages, ["odometry", "imu", "gps", "pose", "amcl", "twist", "dvl", "uwb"])
     assert len(received) == 480 - 8
     assert received == offline(config, messages, tmp_path)
+    # A late message's estimate has the newest stamp so far.
+    fused = [m for _, m in messages if not isinstance(m, NavSatFix) or m.status.status >= 0]
+    assert list(map(nanoseconds, received)) == list(itertools.accumulate(map(nanoseconds, fused), max))
     last = received[-1]
     assert (last.header.frame_id, last.child_frame_id) == ("map", "base_link")
     place, twist = last.pose.pose.position, last.twist.twist

@@ -107,17 +107,22 @@ class Measurement(NamedTuple):
     variances: Sequence[float | None] | None = None
     C: Sequence[Sequence[float]] | None = None
     control: Sequence[float | None] | None = None
+    stamp_ns: int | None = None
+    """The stamp in whole nanoseconds, if its source has them. As a float, a Unix time is rounded by up to 119 ns."""
 
     @classmethod
     def from_body(cls, body: Body) -> Measurement:
+        stamp = _stamp(body)
+        stamp_ns = exact_stamp(stamp, body["stamp_ns"]) if "stamp_ns" in body else None
         if "variances" not in body and "C" not in body and "control" not in body:  # the fast path, for the usual case
-            return tuple.__new__(cls, (_stamp(body), _list(body, "values", _CHANNEL_TYPES), None, None, None))
+            return tuple.__new__(cls, (stamp, _list(body, "values", _CHANNEL_TYPES), None, None, None, stamp_ns))
         return cls(
-            _stamp(body),
+            stamp,
             _list(body, "values", _CHANNEL_TYPES),
             None if body.get("variances") is None else _list(body, "variances", _CHANNEL_TYPES),
             None if body.get("C") is None else read_rows(body, "C"),
             None if body.get("control") is None else _list(body, "control", _CHANNEL_TYPES),
+            stamp_ns,
         )
 
     def to_body(self, seq: int) -> Body:
@@ -125,7 +130,19 @@ class Measurement(NamedTuple):
         for key, part in (("variances", self.variances), ("C", self.C), ("control", self.control)):
             if part is not None:
                 body[key] = part
+        if self.stamp_ns is not None:
+            body["stamp_ns"] = self.stamp_ns
         return body
+
+
+def exact_stamp(stamp: float, stamp_ns: object) -> int | None:
+    """Returns `stamp_ns` if it is the same time as `stamp`, in whole nanoseconds, and otherwise None.
+
+    `stamp` decides, because a node that changes it may pass the other keys on without knowing them.
+    """
+    if type(stamp_ns) is int and 0 < stamp_ns < 2**63 and abs(stamp_ns / 10**9 - stamp) <= 2 * math.ulp(stamp):
+        return stamp_ns
+    return None
 
 
 def estimate_body(fields: Body, states: Sequence[str], seq: int) -> Body:

@@ -1,10 +1,18 @@
 """Turns a measurement into estimate messages. `mmfilter run` and the estimator node both take this step."""
 
+import math
+from collections import deque
+
 import numpy as np
 
-from mmfilter import Array, Estimate, Estimator
+from mmfilter import Array, Estimate, Estimator, EstimatorConfig, Status
 from mmfilter_nodes.bus.messages import Body, Measurement, estimate_body
 from mmfilter_nodes.estimation.health import Health
+
+SET_ASIDE = (Status.HELD, Status.TOO_LATE)
+"""The statuses of a measurement that is fused only if later ones confirm its stamp."""
+_MAX_SET_ASIDE = 1000
+"""The estimator itself keeps no more measurements than this aside."""
 
 
 def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> tuple[Estimate, ...]:
@@ -12,13 +20,47 @@ def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> 
 
     Returns the estimates of any held measurements whose stamps this one confirms, and then its own.
     """
-    stamp, values, variances, matrix, control = measurement
+    stamp, values, variances, matrix, control, _ = measurement
     if sensor is None:
         newest = estimator.step(None, stamp, next(iter(estimator.config.sensors)), control=values)
     else:
         # An array of floats is the estimator's fastest input. None becomes NaN.
         newest = estimator.step(np.array(values, float), stamp, sensor, variances=variances, C=matrix, control=control)
     return (*newest.released, newest)
+
+
+def rank(config: EstimatorConfig, sensor: str | None, measurement: Measurement) -> tuple[float, int, int]:
+    """Returns the key by which the estimator sorts measurements: stamp, sensor and first present channel."""
+    if sensor is None:
+        return measurement.stamp, 0, 0
+    present = (index for index, value in enumerate(measurement.values) if value is not None and not math.isnan(value))
+    return measurement.stamp, list(config.sensors).index(sensor), next(present, 0)
+
+
+class _ExactStamps:
+    """Gives each estimate message the `stamp_ns` of the measurement whose time it has."""
+
+    def __init__(self, config: EstimatorConfig) -> None:
+        self._config = config
+        self._set_aside: deque[tuple[str | None, Measurement]] = deque(maxlen=_MAX_SET_ASIDE)
+        self._newest = Measurement(math.nan, ())
+
+    def label(self, bodies: list[Body], sensor: str | None, measurement: Measurement) -> None:
+        """Labels the messages of all the estimates that `fuse` returned for a measurement."""
+        if bodies[-1]["status"] in SET_ASIDE:
+            self._set_aside.append((sensor, measurement))
+            return
+        unmatched = [measurement]
+        if len(bodies) > 1:
+            confirmed = [*list(self._set_aside)[1 - len(bodies) :], (sensor, measurement)]
+            unmatched = [each for _, each in sorted(confirmed, key=lambda pair: rank(self._config, *pair))]
+            self._set_aside.clear()
+        for body in bodies:
+            # A late measurement matches nothing, as its estimate has the time of the newest one.
+            if unmatched and unmatched[0].stamp == body["stamp"]:
+                self._newest = unmatched.pop(0)
+            if self._newest.stamp_ns is not None and self._newest.stamp == body["stamp"]:
+                body["stamp_ns"] = self._newest.stamp_ns
 
 
 class Tracker:
@@ -30,6 +72,7 @@ class Tracker:
         """All the estimates that the last step gave, whether fused or not."""
         self._estimator = estimator
         self._states = list(estimator.states)
+        self._exact_stamps = _ExactStamps(estimator.config)
         self._seq = 0
         self._unfused = 0
 
@@ -39,14 +82,16 @@ class Tracker:
         The list is empty if the estimator holds or drops the measurement, or is still waiting for its first state.
         It has several messages if this measurement confirms the stamps of ones that were held.
         """
-        bodies = []
+        bodies, every = [], []
         self.estimates = fuse(self._estimator, sensor, measurement)
         for estimate in self.estimates:
             body = estimate_body(estimate.as_dict(), self._states, self._seq)
+            every.append(body)
             if body["status"] == "ok" or estimate.fused:  # "ok" is the usual case, and is faster to test
                 self._seq += 1
                 self.health.observe(body["sensor"], body["weights"], estimate)
                 bodies.append(body)
+        self._exact_stamps.label(every, sensor, measurement)
         self._unfused += 1 - len(bodies)
         return bodies
 

@@ -1,4 +1,4 @@
-"""Reads ROS 1 and ROS 2 bags as logs, through the rosbags library."""
+"""Reads ROS 1 and ROS 2 bags as logs. `storage` finds their messages, and the rosbags library decodes them."""
 
 from __future__ import annotations
 
@@ -11,26 +11,25 @@ from typing import TYPE_CHECKING, Any
 
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.readers import LogEntry
+from mmfilter_nodes.logs.readers import MAX_WARNINGS, LogEntry
 from mmfilter_nodes.logs.recording import is_recording
+from mmfilter_nodes.logs.storage.base import MCAP_MAGIC, ROS1_MAGIC, ROS2_SUFFIXES, ZSTD_MAGIC, Channel, Storage
 from mmfilter_nodes.logs.tables.table import open_log
-from mmfilter_nodes.ros.names import RANGE, absolute
+from mmfilter_nodes.ros.names import RANGE
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
     from mmfilter_nodes.ros.inputs import RosInput
 
-_ROS1_START = b"#ROSBAG"
-_SUFFIXES = (".bag", ".mcap", ".db3")
-
 
 def is_bag(path: Path) -> bool:
     if path.is_dir():
-        return any(inside.name == "metadata.yaml" or inside.suffix in _SUFFIXES[1:] for inside in path.iterdir())
+        return any(inside.name == "metadata.yaml" or inside.name.endswith(ROS2_SUFFIXES) for inside in path.iterdir())
     if not path.is_file():  # peeking into a pipe would consume its data
         return False
     with open_log(path) as file:
-        return file.peek(8).startswith(_ROS1_START) or (path.suffix in _SUFFIXES and not is_recording(file))
+        is_named_so = path.name.endswith((".bag", *ROS2_SUFFIXES))
+        return file.peek(8).startswith((ROS1_MAGIC, MCAP_MAGIC)) or (is_named_so and not is_recording(file))
 
 
 def require_rosbags(path: Path) -> None:
@@ -50,58 +49,46 @@ def typestore(distribution: str) -> Any:
 def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Iterator[BagReader]:
     """Opens a bag, and yields a reader of the messages for these sensors."""
     require_rosbags(path)
-    from rosbags import rosbag1, rosbag2
-
+    from mmfilter_nodes.logs.storage.opening import open_storage
     from mmfilter_nodes.ros.inputs import ros_inputs
 
-    is_ros1 = path.is_file() and path.suffix not in _SUFFIXES[1:]
-    with contextlib.ExitStack() as stack:
-        try:
-            reader: Any = rosbag1.Reader(path) if is_ros1 else rosbag2.Reader(path)
-            stack.enter_context(reader)
-        except Exception as error:  # each storage library raises its own errors for a damaged file
-            repair = "rosbag reindex" if is_ros1 else "ros2 bag reindex"
-            raise FileError(f"{path}: cannot be read as a ROS bag: {error} (if cut short, try `{repair}`)") from None
-        yield BagReader(path, reader, is_ros1, [each for each in ros_inputs(config) if each.sensor in sensors])
+    with open_storage(path) as storage:
+        yield BagReader(path, storage, [each for each in ros_inputs(config) if each.sensor in sensors])
 
 
 class BagReader:
-    """Yields the measurements in a bag, in the order in which they were recorded."""
+    """Yields the measurements in a bag, in the order in which they were recorded, and then says what is missing."""
 
-    def __init__(self, path: Path, reader: Any, is_ros1: bool, inputs: Sequence[RosInput]) -> None:
-        self._path, self._reader, self._is_ros1 = path, reader, is_ros1
-        self._inputs_by_topic: dict[str, list[RosInput]] = {}
-        self._connections = []
-        for connection in reader.connections:
-            topic = absolute(connection.topic)
-            subscribers = [ros_input for ros_input in inputs if topic in ros_input.topics]
-            for ros_input in subscribers:
-                if connection.msgtype != ros_input.type:
-                    expected = f"sensors.{ros_input.sensor}.ros.type expects {ros_input.type}"
-                    raise FileError(f"{path}: {connection.topic} holds {connection.msgtype}, but {expected}")
-            if subscribers:
-                self._inputs_by_topic[topic] = subscribers
-                self._connections.append(connection)
-        if not self._inputs_by_topic:
-            held = ", ".join(sorted({f"{each.topic} ({each.msgtype})" for each in reader.connections})) or "nothing"
+    def __init__(self, path: Path, storage: Storage, inputs: Sequence[RosInput]) -> None:
+        self._path, self._storage = path, storage
+        self._inputs: dict[Channel, list[RosInput]] = {}
+        for channel in storage.counts:
+            for ros_input in inputs:
+                if channel.topic in ros_input.topics:
+                    self._check(channel, ros_input)
+                    self._inputs.setdefault(channel, []).append(ros_input)
+        if not self._inputs:
+            held = ", ".join(sorted({f"{each.topic} ({each.type})" for each in storage.counts})) or "nothing"
             wanted = " or ".join(topic for ros_input in inputs for topic in ros_input.topics)
             example = "a sensor with a key such as `ros: {topic: /imu, type: Imu}`"
             expected = f"the topic {wanted}" if wanted else example
-            raise FileError(f"{path}: feeds no sensor. Expected {expected}; it holds {held}")
-        self._present = [ros_input for ros_input in inputs if self._inputs_by_topic.keys() & ros_input.topics]
+            problems = "".join(f". {problem}" for problem in storage.problems)
+            raise FileError(f"{path}: feeds no sensor. Expected {expected}; it holds {held}{problems}")
+        self._present = [each for each in inputs if any(each in fed for fed in self._inputs.values())]
         self.inputs: list[str | None] = [ros_input.sensor for ros_input in self._present]
         self.controls: set[str] = set()
-        self._count, self._total = 0, sum(connection.msgcount for connection in self._connections)
+        self._count, self._total = 0, sum(storage.counts[channel] for channel in self._inputs)
 
     @property
     def fraction_read(self) -> float:
         return min(self._count / max(self._total, 1), 1.0)
 
     def __iter__(self) -> Iterator[LogEntry]:
-        for topic, message in self._messages():
-            for ros_input in self._inputs_by_topic[topic]:
-                if measurement := ros_input.read(topic, message):
+        for channel, message in self._messages():
+            for ros_input in self._inputs[channel]:
+                if measurement := ros_input.read(channel.topic, message):
                     yield LogEntry(ros_input.sensor, measurement, self, self._count)
+        self._warn_of_losses()
         for ros_input in self._present:
             if skipped := ", ".join(f"{reason} {count}" for reason, count in ros_input.skipped.items() if count):
                 logger.warning("%s: sensor %r skipped messages: %s", self._path, ros_input.sensor, skipped)
@@ -109,26 +96,49 @@ class BagReader:
     def error(self, location: int, problem: str) -> FileError:
         return FileError(f"{self._path}: message {location} of the sensors' topics: {problem}")
 
-    def _messages(self) -> Iterator[tuple[str, Any]]:
+    def _check(self, channel: Channel, ros_input: RosInput) -> None:
+        if channel.type != ros_input.type:
+            expected = f"sensors.{ros_input.sensor}.ros.type expects {ros_input.type}"
+            raise FileError(f"{self._path}: {channel.topic} holds {channel.type}, but {expected}")
+        if channel.encoding not in ("cdr", "ros1"):
+            raise FileError(f"{self._path}: {channel.topic} is encoded as {channel.encoding!r}; expected cdr or ros1")
+
+    def _messages(self) -> Iterator[tuple[Channel, Any]]:
         self._count = 0
         try:
-            for connection, _, raw in self._reader.messages(self._connections):
-                message = self._decode(raw, connection.msgtype)
+            for channel, raw in self._storage.messages(self._inputs):
+                message = _decode(raw, channel)
                 self._count += 1
-                yield absolute(connection.topic), message
-        except Exception as error:
-            raise self.error(self._count + 1, f"is damaged: {error!r}") from None
+                yield channel, message
+        except Exception as error:  # each library raises its own errors for damaged data
+            rest = f"It and the {max(self._total - self._count - 1, 0)} after it were not read"
+            raise self.error(self._count + 1, f"is damaged: {error!r}. {rest}") from None
 
-    def _decode(self, raw: bytes, type_name: str) -> Any:
-        """Decodes a message by ROS's standard definitions.
+    def _warn_of_losses(self) -> None:
+        problems = list(dict.fromkeys(self._storage.problems))
+        for problem in problems[:MAX_WARNINGS]:
+            logger.warning("%s", problem)
+        if (missing := self._total - self._count) > 0:
+            text = "%s: %d of the %d messages that it lists on the sensors' topics %s"
+            reason = "could not be read" if problems else "are not in its files"
+            logger.warning(text, self._path, missing, self._total, reason)
+        elif problems:
+            logger.warning("%s: read %d messages on the sensors' topics", self._path, self._count)
 
-        The definitions inside the bag are not used, because rosbags would turn them into code and run it.
-        """
-        from rosbags.serde import SerdeError
 
-        if self._is_ros1:
-            return typestore("ROS1_NOETIC").deserialize_ros1(raw, type_name)
-        if type_name == RANGE:  # Range gained a variance field after Humble, so try the newer definition first
-            with contextlib.suppress(SerdeError):
-                return typestore("ROS2_JAZZY").deserialize_cdr(raw, type_name)
-        return typestore("ROS2_HUMBLE").deserialize_cdr(raw, type_name)
+def _decode(raw: bytes, channel: Channel) -> Any:
+    """Decodes a message by ROS's standard definitions.
+
+    The definitions inside the bag are not used, because rosbags would turn them into code and run it.
+    """
+    from backports import zstd
+    from rosbags.serde import SerdeError
+
+    if channel.encoding == "ros1":
+        return typestore("ROS1_NOETIC").deserialize_ros1(raw, channel.type)
+    if raw[:4] == ZSTD_MAGIC:  # CDR begins with a zero, so a compressed message shows even without the bag's metadata
+        raw = zstd.decompress(raw)
+    if channel.type == RANGE:  # Range gained a variance field after Humble, so try the newer definition first
+        with contextlib.suppress(SerdeError):
+            return typestore("ROS2_JAZZY").deserialize_cdr(raw, channel.type)
+    return typestore("ROS2_HUMBLE").deserialize_cdr(raw, channel.type)

@@ -10,7 +10,7 @@ from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.bags import require_rosbags, typestore
 from mmfilter_nodes.logs.outputs import writing
 from mmfilter_nodes.ros.names import ODOMETRY, ODOMETRY_TOPIC, TRANSFORMS
-from mmfilter_nodes.ros.odometry import MessageMaker, MotionReader, nanoseconds
+from mmfilter_nodes.ros.odometry import MessageMaker, MotionReader
 
 
 @contextlib.contextmanager
@@ -36,7 +36,7 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
                     for connection, message in ((odometry, maker.odometry(motion)), (tf, maker.transforms(motion))):
                         if message is not None:
                             raw = store.serialize_cdr(message, connection.msgtype)
-                            bag.write(connection, nanoseconds(motion.stamp), raw)
+                            bag.write(connection, motion.stamp_ns, raw)
 
                 yield write
             next(folder.glob("*.mcap")).replace(target)

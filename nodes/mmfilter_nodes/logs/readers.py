@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from mmfilter_nodes.bus.messages import MalformedMessage, Measurement, input_topics
+from mmfilter_nodes.bus.messages import MalformedMessage, Measurement, exact_stamp, input_topics
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.recording import Recording
@@ -17,7 +18,10 @@ from mmfilter_nodes.logs.tables.table import Table
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
-_MAX_WARNINGS = 10
+MAX_WARNINGS = 10
+"""How often one log may warn of the same kind of thing."""
+_ROS_STAMP = re.compile(r"\s*(\d{7,10})[.,]?(\d{9})\s*")
+"""A time as ROS tools print it: in nanoseconds, or in seconds with nine decimals. A float can hold a shorter one."""
 
 
 class LogReader(Protocol):
@@ -65,31 +69,42 @@ class TableReader:
         self._history = config.history
 
     def __iter__(self) -> Iterator[LogEntry]:
-        table, control = self._table, None
+        table, control, skipped = self._table, None, 0
         only = self._layouts[0] if len(self._layouts) == 1 else None
         for count, row in enumerate(self._rows()):
-            stamp = float(count) if self._time is None else table.seconds(row, self._time)
+            stamp, stamp_ns = float(count), None
+            if self._time is not None:
+                stamp = table.seconds(row, self._time)
+                if digits := _ROS_STAMP.fullmatch(row[self._time]):
+                    stamp_ns = exact_stamp(stamp, int(digits[1] + digits[2]))
             if self.controls:
                 control = [None if index is None else table.number(row, index) for index in self._controls]
                 if not self._layouts:
-                    yield LogEntry(None, Measurement(stamp, control), self, table.line)
+                    yield self._entry(None, Measurement(stamp, control), stamp_ns)
                     continue
             if only and (measurement := only.read(row, stamp, control)):  # the fast path, for a single sensor
-                yield LogEntry(only.sensor, measurement, self, table.line)
+                yield self._entry(only.sensor, measurement, stamp_ns)
                 continue
             entries = [
-                LogEntry(layout.sensor, measurement, self, table.line)
+                self._entry(layout.sensor, measurement, stamp_ns)
                 for layout in self._layouts
                 if (measurement := layout.read(row, stamp, control))
             ]
             if len(entries) < len(self._layouts):
                 self._warn_of_unknown_ids(row, {entry.sensor for entry in entries})
+                skipped += not entries
             # A row with no value at all is still a step, and gives a prediction.
             present = [entry for entry in entries if any(value is not None for value in entry.measurement.values)]
             yield from present or entries[:1]
+        if skipped:
+            logger.info("%s: skipped %d row(s) whose id is empty or is no sensor's channel", table.path, skipped)
 
     def error(self, location: int, problem: str) -> FileError:
         return FileError(f"{self._table.path}: line {location}: {problem}")
+
+    def _entry(self, sensor: str | None, measurement: Measurement, stamp_ns: int | None) -> LogEntry:
+        exact = measurement if stamp_ns is None else measurement._replace(stamp_ns=stamp_ns)
+        return LogEntry(sensor, exact, self, self._table.line)
 
     def _rows(self) -> Iterator[list[str]]:
         """Returns the rows in the file's order, or sorted by time if they are reversed, shuffled or grouped."""
@@ -107,7 +122,7 @@ class TableReader:
         taken = {layout.id_column for layout in self._layouts if layout.sensor in matched}
         for index in {layout.id_column for layout in self._layouts} - taken:
             name = "" if index is None else row[index].strip()
-            if name and name not in self._unknown_ids and len(self._unknown_ids) < _MAX_WARNINGS:
+            if name and name not in self._unknown_ids and len(self._unknown_ids) < MAX_WARNINGS:
                 self._unknown_ids.add(name)
                 logger.warning("%s", self._table.error(f"no sensor has a channel {name!r}; skipping its rows", index))
 

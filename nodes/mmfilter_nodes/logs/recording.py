@@ -1,7 +1,9 @@
 """Reads and writes recordings of the bus: a msgpack header, then `[time, topic, map]` for each message."""
 
 import io
+import itertools
 import math
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -15,6 +17,7 @@ from mmfilter_nodes.errors import FileError
 VERSION = 1
 _MAGIC = msgpack.packb("mmfilter recording")
 _END = object()
+_BLOCK_BYTES = 1 << 16
 
 
 def is_recording(file: io.BufferedReader) -> bool:
@@ -42,7 +45,9 @@ class Recording:
         self.path = path
         self.count = 0
         self._file = file
-        self._unpacker = msgpack.Unpacker(file, strict_map_key=False, max_buffer_size=4 * MAX_BYTES)
+        self._unpacker = msgpack.Unpacker(strict_map_key=False, max_buffer_size=4 * MAX_BYTES)
+        # Bytes are counted here, because a pipe cannot tell its position.
+        self._read_bytes = self._whole_bytes = 0
         self._next()
         header = self._next()
         if not isinstance(header, dict):
@@ -56,23 +61,41 @@ class Recording:
 
     def messages(self) -> Iterator[tuple[float, str, Body]]:
         """Yields each message's time of arrival, topic and body."""
-        whole_bytes = self._unpacker.tell()
+        self._whole_bytes = self._unpacker.tell()
         while (record := self._next()) is not _END:
             match record:
                 case [float(time), str(topic), dict(body)] if math.isfinite(time):
                     self.count += 1
-                    whole_bytes = self._unpacker.tell()
+                    self._whole_bytes = self._unpacker.tell()
                     yield time, topic, body
+                case 0 if self._only_zeros_follow():  # as a power cut can leave them
+                    break
                 case _:
                     raise self._damaged()
-        if self._file.seekable() and whole_bytes < self._file.tell():
-            logger.warning("%s was cut short; read its %d whole messages", self.path, self.count)
+        if rest := self._read_bytes - self._whole_bytes:
+            text = "%s was cut short; read its %d whole messages, but not the one begun in its last %d bytes"
+            logger.warning(text, self.path, self.count, rest)
 
     def _next(self) -> Any:
         try:
-            return next(self._unpacker, _END)
+            while (record := next(self._unpacker, _END)) is _END and (block := self._read()):
+                self._unpacker.feed(block)
+            return record
         except (ValueError, TypeError, msgpack.UnpackException):
             raise self._damaged() from None
 
+    def _read(self) -> bytes:
+        block = self._file.read1(_BLOCK_BYTES)
+        self._read_bytes += len(block)
+        return block
+
+    def _only_zeros_follow(self) -> bool:
+        buffered = self._unpacker.read_bytes(self._read_bytes - self._unpacker.tell())
+        return not any(map(any, itertools.chain([buffered], iter(self._read, b""))))
+
     def _damaged(self) -> FileError:
-        return FileError(f"{self.path}: the recording is damaged after message {self.count}")
+        rest = f"{os.fstat(self._file.fileno()).st_size - self._whole_bytes} bytes" if self.path.is_file() else "bytes"
+        return FileError(
+            f"{self.path}: the recording is damaged after message {self.count}, so the {rest} from byte "
+            f"{self._whole_bytes} on cannot be read"
+        )

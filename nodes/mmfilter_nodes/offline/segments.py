@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mmfilter import Array, Estimate, Estimator, EstimatorConfig, Status, Track
+from mmfilter import Array, Estimate, Estimator, EstimatorConfig, Track
 from mmfilter_nodes.bus.messages import Body, estimate_body
 from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.estimation.tracking import SET_ASIDE, rank
 from mmfilter_nodes.logs.readers import LogEntry
 
 
@@ -25,6 +26,7 @@ class Segment:
         self._sensors: list[str] = []
         self._times, self._values, self._variances = array("d"), array("d"), array("d")
         self._controls, self._innovations = array("d"), array("d")
+        self._stamps_ns = array("q")  # 0 where a measurement has none
         self._matrices: dict[int, Array] = {}
 
     def __len__(self) -> int:
@@ -32,13 +34,14 @@ class Segment:
 
     def add(self, entry: LogEntry, estimate: Estimate) -> None:
         """Appends an entry, with the innovations of the estimate that the filter gave for it."""
-        stamp, values, variances, matrix, control = entry.measurement
+        stamp, values, variances, matrix, control, stamp_ns = entry.measurement
         if entry.sensor is None:
             values, control = (), values
         if matrix is not None:
             self._matrices[len(self)] = np.array(matrix, float)
         self._sensors.append(entry.sensor or self._first_sensor)
         self._times.append(stamp)
+        self._stamps_ns.append(stamp_ns or 0)
         self._values.extend(_padded(values, self._width))
         self._variances.extend(_padded(variances or (), self._width))
         self._controls.extend(_padded(control or (), len(self._config.controls)))
@@ -66,6 +69,8 @@ class Segment:
         order = np.argsort(track.times, kind="stable")
         rows = order[track.fused[order]].tolist()
         for row, fields in zip(rows, _as_dicts(track, rows, self._config), strict=True):
+            if stamp_ns := self._stamps_ns[row]:
+                fields["stamp_ns"] = stamp_ns
             yield fields, innovations[row, : len(fields["weights"])]
 
     def _table(self, numbers: array[float]) -> Array:
@@ -102,12 +107,13 @@ class Segmenter:
         An entry that the filter held or found too late is set aside, and added only if a later entry confirms its
         stamp.
         """
-        if estimates[-1].status in (Status.HELD, Status.TOO_LATE):
+        if estimates[-1].status in SET_ASIDE:
             self._set_aside.append(entry)
             return
         entries = [entry]
         if len(estimates) > 1:
-            entries = sorted([*self._set_aside[1 - len(estimates) :], entry], key=self._rank)
+            entries = [*self._set_aside[1 - len(estimates) :], entry]
+            entries.sort(key=lambda each: rank(self._config, each.sensor, each.measurement))
             self._set_aside.clear()
         for confirmed, estimate in zip(entries, estimates, strict=True):
             if estimate.time < self._newest:
@@ -121,10 +127,6 @@ class Segmenter:
         smoothed = (pair for segment in self.segments for pair in segment.smooth(estimator))
         for seq, (fields, innovations) in enumerate(smoothed):
             yield estimate_body(fields, states, seq), innovations
-
-    def _rank(self, entry: LogEntry) -> tuple[float, int]:
-        """Returns the sort key that puts confirmed entries in the order of their estimates: by stamp, then sensor."""
-        return entry.measurement.stamp, list(self._config.sensors).index(entry.sensor) if entry.sensor else 0
 
 
 def _padded(numbers: Sequence[float | None], width: int) -> list[float]:

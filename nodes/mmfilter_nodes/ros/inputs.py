@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from mmfilter import ConfigError, EstimatorConfig, Name, Parameters, Vector, unknown_name
-from mmfilter_nodes.bus.messages import Measurement
+from mmfilter_nodes.bus.messages import Measurement, exact_stamp
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
 from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
@@ -83,7 +83,8 @@ class RosInput:
 
     def read(self, topic: str, message: Any) -> Measurement | None:
         """Returns the message's measurement, or None if it has nothing to fuse."""
-        stamp = message.header.stamp.sec + message.header.stamp.nanosec / 1e9
+        seconds, rest = int(message.header.stamp.sec), int(message.header.stamp.nanosec)
+        stamp = seconds + rest / 1e9
         if stamp == 0:
             return self._skip("unstamped", topic)
         wanted = self._channels_of_topic[topic]
@@ -102,7 +103,8 @@ class RosInput:
                     variances[channel] = variance if self._use_covariance and 0 < variance < math.inf else None
         if all(value is None for value in values):
             return self._skip("no_reading", topic)
-        return Measurement(stamp, values, variances if any(variances) else None)
+        stamp_ns = exact_stamp(stamp, seconds * 10**9 + rest)
+        return Measurement(stamp, values, variances if any(variances) else None, stamp_ns=stamp_ns)
 
     def _skip(self, reason: str, source: str) -> Measurement | None:
         """Counts a skipped message, logs the first for each reason, and returns None."""

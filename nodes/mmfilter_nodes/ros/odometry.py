@@ -1,13 +1,12 @@
 """Converts an estimate to nav_msgs/Odometry and to a transform, for both the bridge and bags."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mmfilter import Array
-from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
+from mmfilter_nodes.bus.messages import Body, MalformedMessage, exact_stamp, read_state
 from mmfilter_nodes.ros.geometry import angle_axes, cross_matrix, quaternion_of, rotation_of
 from mmfilter_nodes.ros.names import BODY_FRAME, ODOMETRY, TRANSFORMS, WORLD_FRAME
 
@@ -27,7 +26,7 @@ _LATEST_STAMP = 2**31 - 1
 class Motion(NamedTuple):
     """The pose in the world frame and the twist in the body frame, each with its 6 by 6 covariance."""
 
-    stamp: float
+    stamp_ns: int
     position: Array
     quaternion: Array
     pose_covariance: Array
@@ -76,7 +75,8 @@ class MotionReader:
         to_twist[:3] += rotation.T @ cross_matrix(pick["world_velocity"] @ mean) @ to_rotation
         to_pose = np.vstack([pick["position"], to_rotation])
         pose_covariance, twist_covariance = (matrix @ covariance @ matrix.T for matrix in (to_pose, to_twist))
-        return Motion(stamp, pick["position"] @ mean, quaternion, pose_covariance, twist, twist_covariance)
+        stamp_ns = exact_stamp(stamp, body.get("stamp_ns")) or _nanoseconds(stamp)
+        return Motion(stamp_ns, pick["position"] @ mean, quaternion, pose_covariance, twist, twist_covariance)
 
     def _unpack(self, body: Body) -> tuple[float, Array, Array]:
         """Returns an estimate message's stamp, mean and covariance, after checking that ROS can represent them."""
@@ -110,7 +110,7 @@ class MessageMaker:
 
     def __init__(self, classes: Callable[[str], Any], frame: str = WORLD_FRAME, child_frame: str = BODY_FRAME) -> None:
         self._classes, self._frame, self._child_frame = classes, frame, child_frame
-        self._transform_stamp = math.nan
+        self._transform_stamp: int | None = None
 
     def odometry(self, motion: Motion) -> Any:
         make, vector = self._geometry, self._vector
@@ -128,16 +128,16 @@ class MessageMaker:
 
         tf2 would ignore a repeated stamp, and log a warning.
         """
-        if motion.stamp == self._transform_stamp:
+        if motion.stamp_ns == self._transform_stamp:
             return None
-        self._transform_stamp = motion.stamp
+        self._transform_stamp = motion.stamp_ns
         translation, header = self._vector("Vector3", motion.position), self._header(motion)
         moved = self._geometry("Transform", translation=translation, rotation=self._orientation(motion))
         stamped = self._geometry("TransformStamped", header=header, child_frame_id=self._child_frame, transform=moved)
         return self._classes(TRANSFORMS)(transforms=[stamped])
 
     def _header(self, motion: Motion) -> Any:
-        seconds, rest = divmod(nanoseconds(motion.stamp), 10**9)
+        seconds, rest = divmod(motion.stamp_ns, 10**9)
         stamp = self._classes("builtin_interfaces/msg/Time")(sec=seconds, nanosec=rest)
         return self._classes("std_msgs/msg/Header")(stamp=stamp, frame_id=self._frame)
 
@@ -151,6 +151,6 @@ class MessageMaker:
         return self._classes(f"geometry_msgs/msg/{name}")(**fields)
 
 
-def nanoseconds(stamp: float) -> int:
+def _nanoseconds(stamp: float) -> int:
     """Converts seconds to nanoseconds. The whole seconds are done apart, as a Unix time times 1e9 would be rounded."""
     return int(stamp) * 10**9 + round(stamp % 1 * 1e9)

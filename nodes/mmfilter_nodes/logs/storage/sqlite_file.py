@@ -1,0 +1,108 @@
+"""Reads a file of rosbag2's SQLite storage, with any journal that a killed recorder left beside it."""
+
+import contextlib
+import os
+import shutil
+import sqlite3
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from mmfilter_nodes.logs.storage.base import Channel
+
+_WAL_HEADER_BYTES, _FRAME_HEADER_BYTES = 32, 24
+
+
+class SqliteFile:
+    """The messages of the database in the file `source`. `path` names it in problems, and `stack` closes it."""
+
+    def __init__(self, path: Path, source: Path, stack: contextlib.ExitStack) -> None:
+        self.problems: list[str] = []
+        self._path = path
+        self._database = stack.enter_context(contextlib.closing(self._connect(source, stack)))
+        # These columns are in every version of the schema.
+        topics = self._database.execute("SELECT id, name, type, serialization_format FROM topics")
+        self._channels = {number: Channel.named(*names) for number, *names in topics}
+        self._salvaged: list[tuple[int, int, int]] | None = None
+        try:
+            found = Counter(number for (number,) in self._database.execute("SELECT topic_id FROM messages"))
+            self._database.execute("SELECT count(*) FROM messages").fetchone()  # this reads the index of times
+        except sqlite3.DatabaseError as error:
+            self.problems.append(f"{path}: is cut short or damaged ({error}); any messages after the damage are lost")
+            self._salvaged = sorted(self._readable_rows())
+            found = Counter(number for _, _, number in self._salvaged)
+        self.counts: Counter[Channel] = Counter()
+        for number, channel in self._channels.items():
+            self.counts[channel] += found.pop(number, 0)
+        if found:
+            self.problems.append(f"{path}: {found.total()} messages are on topics that it does not define")
+
+    def messages(self, wanted: Collection[Channel]) -> Iterator[tuple[Channel, bytes]]:
+        numbers = [number for number, channel in self._channels.items() if channel in wanted]
+        if self._salvaged is None:
+            marks = ", ".join("?" * len(numbers))
+            query = f"SELECT topic_id, data FROM messages WHERE topic_id IN ({marks}) ORDER BY timestamp, id"
+            for number, data in self._database.execute(query, numbers):
+                yield self._channels[number], data
+            return
+        for _, row, number in self._salvaged:
+            if number in numbers:
+                with contextlib.suppress(sqlite3.DatabaseError):  # the shortfall from `counts` reports it
+                    (data,) = self._database.execute("SELECT data FROM messages WHERE id = ?", [row]).fetchone()
+                    yield self._channels[number], data
+
+    def _readable_rows(self) -> Iterator[tuple[int, int, int]]:
+        """Yields the time, id and topic of each row up to the damage, without using the index."""
+        with contextlib.suppress(sqlite3.DatabaseError):
+            yield from self._database.execute("SELECT timestamp, id, topic_id FROM messages ORDER BY id")
+
+    def _connect(self, source: Path, stack: contextlib.ExitStack) -> sqlite3.Connection:
+        """Opens the database without writing to its folder."""
+        journals = {
+            suffix: journal
+            for suffix in ("-wal", "-journal")
+            for named in (source, source.resolve())
+            if (journal := Path(f"{named}{suffix}")).is_file() and journal.stat().st_size
+        }
+        size = source.stat().st_size
+        with source.open("rb") as file:
+            stated = int.from_bytes(file.read(18)[16:], "big")
+        partial = size % (stated if stated > 1 else 65_536)  # the largest page size is stored as 1
+        if not (journals or partial):
+            return _tolerant(f"{source.resolve().as_uri()}?immutable=1")
+        # SQLite ignores an immutable file's journal, and otherwise writes beside it even to read. So it gets a copy.
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mmfilter")), "bag.db3")
+        for suffix, original in {"": source, **journals}.items():
+            shutil.copyfile(original, f"{copy}{suffix}")
+        if partial:  # SQLite would fill that page with zeros, and give them as data
+            os.truncate(copy, size - partial)
+        if "-wal" in journals:
+            written = _count_frames(Path(f"{copy}-wal"))
+            with contextlib.closing(_tolerant(copy.as_uri())) as database:
+                committed = max(database.execute("PRAGMA wal_checkpoint").fetchone()[1], 0)
+            if written > committed:
+                self.problems.append(
+                    f"{journals['-wal']}: its last {written - committed} of {written} pages are damaged or were never "
+                    "committed; the messages in them are lost"
+                )
+        return _tolerant(copy.as_uri())
+
+
+def _tolerant(uri: str) -> sqlite3.Connection:
+    """Opens a database, even one that is shorter than its header says."""
+    database = sqlite3.connect(uri, uri=True)
+    database.execute("PRAGMA writable_schema = ON")
+    return database
+
+
+def _count_frames(wal: Path) -> int:
+    """Returns how many pages were written to a write-ahead log since it was last reset, whether whole or not."""
+    count = 0
+    with wal.open("rb") as file:
+        header = file.read(_WAL_HEADER_BYTES)
+        page_bytes, salt = int.from_bytes(header[8:12], "big"), header[16:24]
+        while frame := file.read(_FRAME_HEADER_BYTES):
+            count += salt.startswith(frame[8:16])  # frames from before the reset have another salt
+            file.seek(page_bytes, 1)
+    return count
