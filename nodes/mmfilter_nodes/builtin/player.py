@@ -13,6 +13,7 @@ from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field
 from mmfilter import ConfigError, Name, unknown_name
 from mmfilter_nodes.builtin.pacing import Pacer, Rate
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body, Topic, input_topics
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.logs.bags import is_bag
 from mmfilter_nodes.logs.recording import Recording, is_recording
@@ -106,3 +107,5 @@ def _as_messages(logs: LogSet, topics: Mapping[str | None, str]) -> _Messages:
     for sensor, measurement, _, _ in logs:
         yield measurement.stamp, topics[sensor], measurement.to_body(counts[sensor])
         counts[sensor] += 1
+    for line in logs.skipped_rows():
+        logger.warning("%s", line)

@@ -63,13 +63,14 @@ class TableReader:
         self.controls = {name for name in config.controls if table.find(name) is not None}
         self.inputs: list[str | None] = [layout.sensor for layout in layouts] or [None]
         self._unknown_ids: set[str] = set()
+        self._skipped = 0
         self._time = table.time_column(time_column)
         if self._time is None and not config.stepwise:
             raise table.no_time_column("Name it with --time-column, or the player's time_column.")
         self._history = config.history
 
     def __iter__(self) -> Iterator[LogEntry]:
-        table, control, skipped = self._table, None, 0
+        table, control = self._table, None
         only = self._layouts[0] if len(self._layouts) == 1 else None
         for count, row in enumerate(self._rows()):
             stamp, stamp_ns = float(count), None
@@ -92,15 +93,19 @@ class TableReader:
             ]
             if len(entries) < len(self._layouts):
                 self._warn_of_unknown_ids(row, {entry.sensor for entry in entries})
-                skipped += not entries
+                self._skipped += not entries
             # A row with no value at all is still a step, and gives a prediction.
             present = [entry for entry in entries if any(value is not None for value in entry.measurement.values)]
             yield from present or entries[:1]
-        if skipped:
-            logger.info("%s: skipped %d row(s) whose id is empty or is no sensor's channel", table.path, skipped)
 
     def error(self, location: int, problem: str) -> FileError:
         return FileError(f"{self._table.path}: line {location}: {problem}")
+
+    def skipped_rows(self) -> str | None:
+        """Returns a line that counts the rows so far that fed no sensor, or None if there were none."""
+        if not self._skipped:
+            return None
+        return f"{self._table.path}: skipped {self._skipped} row(s) whose id is empty or is no sensor's channel"
 
     def _entry(self, sensor: str | None, measurement: Measurement, stamp_ns: int | None) -> LogEntry:
         exact = measurement if stamp_ns is None else measurement._replace(stamp_ns=stamp_ns)

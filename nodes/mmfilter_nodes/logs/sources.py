@@ -61,6 +61,10 @@ class LogSet:
         shares += [file.tell() / max(os.fstat(file.fileno()).st_size, 1) for file in self.files if file.seekable()]
         return sum(shares) / len(shares) if shares else None
 
+    def skipped_rows(self) -> list[str]:
+        """Returns a line for each table with rows that fed no sensor, which counts them."""
+        return [line for log in self.logs if isinstance(log, TableReader) and (line := log.skipped_rows())]
+
     def warn_of_missing_inputs(self) -> None:
         """Warns of each sensor and control input that no log feeds."""
         for name, sensor in self.config.sensors.items():

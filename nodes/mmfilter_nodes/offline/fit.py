@@ -80,6 +80,8 @@ def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time
                 segmenter.add(entry, fuse(estimator, entry.sensor, entry.measurement))
             except MMFilterError as error:
                 raise entry.error(error) from None
+    for line in log_set.skipped_rows():
+        logger.warning("%s", line)
     if not (segments := segmenter.segments):
         raise FileError(f"{', '.join(str(source.path) for source in sources)}: expected measurements, and found none")
     if len(segments) > 1:

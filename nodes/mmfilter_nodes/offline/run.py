@@ -80,7 +80,7 @@ def run_logs(
         # The files are still partial here, so a failure leaves any earlier output in place.
         if not summary.statuses:
             raise FileError(f"{', '.join(logs)}: no measurement gave an estimate")
-        lines = summary.finish(tracker, output)
+        lines = summary.finish(tracker, output) + log_set.skipped_rows()
         if page and summary.report_data:
             from mmfilter_nodes.evaluation.reports.page import render
 

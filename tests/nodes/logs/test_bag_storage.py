@@ -168,6 +168,13 @@ def test_a_ros1_bag_without_its_index_gives_the_messages_before_the_cut(read, ca
     assert f"read {len(found)} messages" in caplog.text
 
 
+def test_a_damaged_ros1_index_is_counted(read, caplog):
+    data = write_ros1("drive.bag").read_bytes()
+    start = data.rindex(b"op=\x04") - 8
+    Path("drive.bag").write_bytes(data[:start] + bytes(55) + data[start + 55 :])
+    assert f"{200 - len(read('drive.bag'))} of the 200 messages" in caplog.text
+
+
 def test_the_parts_of_a_bag_without_metadata_are_read_in_order(read, caplog):
     Path("drive").mkdir()
     for part in range(11):

@@ -82,11 +82,10 @@ def test_the_other_log_is_fused_without_a_reset_when_one_clock_drops(run_tables,
     assert "too_late 100" in capsys.readouterr().out
 
 
-def test_rows_that_feed_no_channel_are_counted(run_tables, caplog):
-    caplog.set_level("INFO", "mmfilter")
+def test_rows_that_feed_no_channel_are_counted(run_tables, capsys):
     config = f"{MODEL}sensors:\n  uwb: {{type: range, states: [x, y], anchors: {{3: [0, 0], 5: [4, 0]}}, {NOISE}}}\n"
     assert len(run_tables(config, log="t,anchor_id,range_m\n0,3,1.5\n1,,3.1\n2,7,3.3\n3,7,3.3\n4,5,3.1\n")) == 2
-    assert "log.csv: skipped 3 row(s) whose id is empty or is no sensor's channel" in caplog.text
+    assert "log.csv: skipped 3 row(s) whose id is empty or is no sensor's channel" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("tail", [b"\x93\xcb\x00", bytes(3)], ids=["cut", "zeros"])

@@ -19,6 +19,8 @@ from mmfilter_nodes.logs.storage.mcap_file import McapFile
 from mmfilter_nodes.logs.storage.ros1_file import open_ros1
 from mmfilter_nodes.logs.storage.sqlite_file import SqliteFile
 
+_BROKEN_ZSTD = "its compressed data is cut short or damaged"
+
 
 @contextlib.contextmanager
 def open_storage(path: Path) -> Iterator[Storage]:
@@ -27,8 +29,10 @@ def open_storage(path: Path) -> Iterator[Storage]:
 
 
 def _open_file(path: Path, stack: contextlib.ExitStack) -> Storage:
+    source, is_whole = path, True
     try:
-        source, is_whole = _decompress(path, stack) if _start(path).startswith(base.ZSTD_MAGIC) else (path, True)
+        if _start(path).startswith(base.ZSTD_MAGIC):
+            source, is_whole = _decompress(path, stack)
         start = _start(source)
         storage: Storage
         if start.startswith(base.MCAP_MAGIC):
@@ -42,9 +46,9 @@ def _open_file(path: Path, stack: contextlib.ExitStack) -> Storage:
                 f"expected MCAP, SQLite or a ROS 1 bag, but it {f'begins {start!r}' if start else 'is empty'}"
             )
     except (OSError, ValueError, TypeError, AttributeError, sqlite3.Error) as error:
-        raise FileError(f"{path}: cannot be read as a ROS bag: {error}") from None
+        raise FileError(f"{path}: cannot be read as a ROS bag: {error if is_whole else _BROKEN_ZSTD}") from None
     if not is_whole:
-        storage.problems.append(f"{path}: its compressed data is cut short or damaged")
+        storage.problems.append(f"{path}: {_BROKEN_ZSTD}")
     return storage
 
 

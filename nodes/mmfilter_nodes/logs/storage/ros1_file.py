@@ -22,7 +22,7 @@ _DECOMPRESSORS = {b"bz2": bz2.BZ2Decompressor, b"lz4": lz4.frame.LZ4FrameDecompr
 def open_ros1(path: Path, source: Path, stack: contextlib.ExitStack) -> Storage:
     """Opens the bag in the file `source`. `path` names it in problems, and `stack` closes it."""
     try:
-        return _Indexed(stack.enter_context(rosbag1.Reader(source)))
+        return _Indexed(path, stack.enter_context(rosbag1.Reader(source)))
     except Exception as error:  # rosbags raises errors of many types for a damaged file
         file = stack.enter_context(source.open("rb"))
         if file.read(len(_VERSION_LINE)) != _VERSION_LINE or b"encryptor=" in file.read(4096):
@@ -31,13 +31,16 @@ def open_ros1(path: Path, source: Path, stack: contextlib.ExitStack) -> Storage:
 
 
 class _Indexed:
-    def __init__(self, reader: rosbag1.Reader) -> None:
+    def __init__(self, path: Path, reader: rosbag1.Reader) -> None:
         self.problems: list[str] = []
         self._reader = reader
         self._channels = {each.id: Channel.named(each.topic, each.msgtype, "ros1") for each in reader.connections}
         self.counts: Counter[Channel] = Counter()
         for connection in reader.connections:
-            self.counts[self._channels[connection.id]] += connection.msgcount
+            listed = sum(chunk.connection_counts.get(connection.id, 0) for chunk in reader.chunk_infos)
+            self.counts[self._channels[connection.id]] += listed
+            if listed != connection.msgcount:
+                self.problems.append(f"{path}: its index of {connection.topic} is damaged; try `rosbag reindex`")
 
     def messages(self, wanted: Collection[Channel]) -> Iterator[tuple[Channel, bytes]]:
         # To rosbags, an empty list means all.
