@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 MAX_WARNINGS = 10
 """How often one log may warn of the same kind of thing."""
-_ROS_STAMP = re.compile(r"\s*(\d{7,10})[.,]?(\d{9})\s*")
+_ROS_STAMP = re.compile(r"\s*(\d{7,10})[.,]?(\d{9})(?:[.,]0*)?\s*")
 """A time as ROS tools print it: in nanoseconds, or in seconds with nine decimals. A float can hold a shorter one."""
 
 

@@ -52,7 +52,7 @@ def test_bag_to_bag():
     assert stamps_out(write_mcap("in.mcap", 2 * STAMPS[::10])) == 2 * STAMPS[::10]
 
 
-@pytest.mark.parametrize("spell", [str, lambda stamp: f"{stamp // 10**9}.{stamp % 10**9:09}"])
+@pytest.mark.parametrize("spell", [str, "{}.0".format, lambda stamp: f"{stamp // 10**9}.{stamp % 10**9:09}"])
 def test_a_table_of_ros_stamps_to_a_bag(spell):
     Path("in.csv").write_text("stamp,x,y\n" + "".join(f"{spell(stamp)},0,0\n" for stamp in STAMPS[:20]))
     assert stamps_out("in.csv") == STAMPS[:20]
