@@ -18,6 +18,7 @@ MAX_BYTES = 1 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
 """Counted with aliases expanded, since a few lines of aliases can stand for gigabytes."""
+MAX_CHARACTERS = 10_000_000
 
 
 def read_yaml(path: str | os.PathLike[str]) -> Any:
@@ -89,24 +90,30 @@ def _encoding(raw: bytes) -> str:
 
 def _check_size(text: str) -> None:
     """Counts depth and values from the parser's events, before anything is built."""
-    total = 0
-    open_collections: list[tuple[str | None, int]] = []
-    anchor_sizes: dict[str | None, int] = {}
+    total = characters = 0
+    open_collections: list[tuple[str | None, int, int]] = []
+    anchor_sizes: dict[str | None, tuple[int, int]] = {}
     for event in YAML(typ="safe", pure=True).parse(text):
         line = f"line {event.start_mark.line + 1}"
         if isinstance(event, events.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in open_collections):
+            if any(anchor == event.anchor for anchor, *_ in open_collections):
                 raise ValueError(f"{line}: the alias *{event.anchor} contains itself")
-            total += anchor_sizes.get(event.anchor, 1)
+            values, length = anchor_sizes.get(event.anchor, (1, 0))
+            total, characters = total + values, characters + length
         elif isinstance(event, events.CollectionStartEvent):
-            open_collections.append((event.anchor, total))
+            open_collections.append((event.anchor, total, characters))
             total += 1
         elif isinstance(event, events.CollectionEndEvent):
-            anchor, before = open_collections.pop()
-            anchor_sizes[anchor] = total - before
+            anchor, before, characters_before = open_collections.pop()
+            anchor_sizes[anchor] = total - before, characters - characters_before
+        elif isinstance(event, events.ScalarEvent):
+            anchor_sizes[event.anchor] = 1, len(event.value)
+            total, characters = total + 1, characters + len(event.value)
         else:
             total += 1
         if len(open_collections) > MAX_DEPTH:
             raise ValueError(f"{line}: nested deeper than the limit of {MAX_DEPTH} levels")
         if total > MAX_VALUES:
             raise ValueError(f"{line}: aliases expand to more than the limit of {MAX_VALUES} values")
+        if characters > MAX_CHARACTERS:
+            raise ValueError(f"{line}: aliases expand to more than the limit of {MAX_CHARACTERS} characters")

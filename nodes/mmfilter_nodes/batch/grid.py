@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML
-from ruamel.yaml.error import YAMLError
 
 from mmfilter import ConfigError, read_yaml, unknown_name
 from mmfilter_nodes.estimation.estimator_file import load_config
@@ -39,7 +38,8 @@ def describe(settings: Mapping[str, Any]) -> str:
 
 def read_grid(estimator_file: Path, arguments: Sequence[str]) -> list[Variant]:
     """Returns a variant for each combination of the values in the `--set` arguments."""
-    axes = _parse_axes(arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        axes = _parse_axes(arguments, Path(folder, "values.yaml"))
     if (size := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
         raise ConfigError(f"--set gives {size} combinations; expected at most {MAX_COMBINATIONS}")
     content = read_yaml(estimator_file)
@@ -55,17 +55,20 @@ def read_grid(estimator_file: Path, arguments: Sequence[str]) -> list[Variant]:
     return variants
 
 
-def _parse_axes(arguments: Sequence[str]) -> dict[str, list[Any]]:
+def _parse_axes(arguments: Sequence[str], scratch: Path) -> dict[str, list[Any]]:
     """Returns the list of values to try for each dotted key."""
     axes: dict[str, list[Any]] = {}
     for argument in arguments:
         key, _, listed = argument.partition("=")
+        expected = f"--set {argument}: expected KEY=VALUE,..., such as sensors.gps.noise.scale=0.3,0.6"
+        # The values go through a file, so that they have the same limits and meaning as in an estimator file.
+        scratch.write_text(f"[{listed}]", encoding="utf-8", errors="surrogateescape")
         try:
-            values = YAML(typ="safe", pure=True).load(f"[{listed}]")
-        except (YAMLError, ValueError, TypeError):
-            values = None
+            values = read_yaml(scratch)
+        except ConfigError as error:
+            raise ConfigError(f"{expected} ({error.problem})") from None
         if not (isinstance(values, list) and values and all(key.split("."))):
-            raise ConfigError(f"--set {argument}: expected KEY=VALUE,..., such as sensors.gps.noise.scale=0.3,0.6")
+            raise ConfigError(expected)
         if earlier := [other for other in axes if f"{other}.".startswith(f"{key}.")]:
             raise ConfigError(
                 f"--set {argument}: would undo --set {earlier[0]}; expected each key once, outer keys first"

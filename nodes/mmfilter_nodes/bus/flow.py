@@ -2,15 +2,17 @@
 
 At intervals, a publisher sends each of its consumers a mark: a message that holds how many messages it has sent.
 ZeroMQ keeps one publisher's messages in order, so a consumer that reads a mark has handled everything before it.
-The consumer then acknowledges the mark. This one exchange serves three purposes:
+The consumer then acknowledges the mark. This one exchange serves four purposes:
 
 - Readiness: a publisher sends nothing until its first mark, with a count of 0, is acknowledged.
 - Back-pressure: a publisher stays within `WINDOW` messages of each consumer, far below any queue's limit.
 - Draining: a node exits only when its last mark is acknowledged.
+- Counting: a mark also holds the count for each topic, so the consumer can tell how many never arrived.
 
 Data messages carry nothing extra, and no node waits for a client outside the launch.
 """
 
+import secrets
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -19,6 +21,8 @@ from dataclasses import dataclass, field
 import msgpack
 import zmq
 
+from mmfilter_nodes.bus.connection import SILENCE_MS
+from mmfilter_nodes.bus.ledger import Ledger
 from mmfilter_nodes.bus.messages import MalformedMessage, decode
 from mmfilter_nodes.bus.sockets import SUBSCRIBED, Sockets
 from mmfilter_nodes.console import logger
@@ -59,19 +63,23 @@ class LaunchState:
 
     stop: threading.Event = field(default_factory=threading.Event)
     exited: set[str] = field(default_factory=set)
+    sent: dict[str, int] = field(default_factory=dict)
+    """How many messages the launch had published on each of this node's topics, when it told the node to stop."""
 
 
 class FlowControl:
     """Owns a node's sockets. It sends marks to the node's consumers, and acknowledges those of its publishers."""
 
-    def __init__(self, sockets: Sockets, topology: Topology, launch_state: LaunchState) -> None:
+    def __init__(self, sockets: Sockets, topology: Topology, launch_state: LaunchState, ledger: Ledger) -> None:
         self.topology = topology
+        self.ledger = ledger
         self.launch_state = launch_state
         self.sent = 0
         self.connection = sockets.connection
         self._held: list[tuple[bytes, bytes]] = []
         self._hold_until = 0.0
         self._acknowledged = dict.fromkeys(topology.consumers, -1)
+        self._marked: dict[str, dict[str, int]] = {topic: {} for topic in topology.subscribes}
         self.mark_topic = self._topic(topology.name, "mark").encode()
         # The mark topic is subscribed last, so once that subscription is seen, all the others are in place.
         self.inbox = sockets.subscriber([*topology.subscribes, self.mark_topic.decode()])
@@ -118,11 +126,33 @@ class FlowControl:
         if self.sent:
             self._await_consumers(self.sent)
 
-    def acknowledge(self, frames: Sequence[bytes]) -> None:
-        """Answers a publisher's mark, after sending everything that the earlier messages gave rise to."""
-        publisher, count = _read_count(frames)
+    def acknowledge(self, frames: Sequence[bytes]) -> dict[str, int]:
+        """Answers a publisher's mark, after sending everything that the earlier messages gave rise to.
+
+        For each topic in the mark, it returns how many messages all publishers' marks have announced so far.
+        """
+        publisher, count, topics = _read_count(frames)
         self._flush()
-        self._send_count(self._topic(publisher, "ack"), count)
+        self._send_count(self._topic(publisher, "ack"), count, {})
+        totals = {}
+        for topic in topics.keys() & self._marked.keys():
+            self._marked[topic][publisher] = topics[topic]
+            totals[topic] = sum(self._marked[topic].values())
+        return totals
+
+    def learn_subscriptions(self) -> None:
+        """Returns once this node knows of every subscription that the bus has now, or the bus is gone.
+
+        A publisher drops what it knows no subscriber for, and subscriptions reach it on another connection than
+        messages do. So a request can overtake the subscription to its reply. They do stay in order among themselves.
+        """
+        probe = self._topic(self.topology.name, secrets.token_hex(8)).encode()
+        self._acknowledgements.subscribe(probe)
+        deadline = time.monotonic() + SILENCE_MS / 1000
+        while self.connection.is_up and not self.launch_state.stop.is_set() and time.monotonic() < deadline:
+            if self._outbox.poll(POLL_MS) and self._outbox.recv() == SUBSCRIBED + probe:
+                break
+        self._acknowledgements.unsubscribe(probe)
 
     def _flush(self) -> None:
         if self._held:
@@ -161,7 +191,7 @@ class FlowControl:
         while self._acknowledgements.poll(timeout_ms):
             timeout_ms = 0
             try:
-                consumer, count = _read_count(self._acknowledgements.recv_multipart())
+                consumer, count, _ = _read_count(self._acknowledgements.recv_multipart())
             except MalformedMessage:
                 continue  # no node sent it, so ignore it
             if consumer in self._acknowledged and self._acknowledged[consumer] < count <= self.sent:
@@ -169,20 +199,23 @@ class FlowControl:
 
     def _send_marks(self, consumers: Sequence[str]) -> None:
         for consumer in consumers:
-            self._send_count(self._topic(consumer, "mark"), self.sent)
+            topics = {topic: self.ledger.counts[self.ledger.sent[topic]] for topic in self.topology.consumers[consumer]}
+            self._send_count(self._topic(consumer, "mark"), self.sent, topics)
 
-    def _send_count(self, topic: str, count: int) -> None:
-        body = {"node": self.topology.name, "count": count}
+    def _send_count(self, topic: str, count: int, topics: dict[str, int]) -> None:
+        body = {"node": self.topology.name, "count": count, "topics": topics}
         self._outbox.send_multipart((topic.encode(), msgpack.packb(body)))
 
     def _topic(self, node: str, purpose: str) -> str:
         return f"/_flow/{self.topology.launch}/{node}/{purpose}"
 
 
-def _read_count(frames: Sequence[bytes]) -> tuple[str, int]:
-    """Returns the sender's name and the message count from a mark or an acknowledgement."""
+def _read_count(frames: Sequence[bytes]) -> tuple[str, int, dict[str, int]]:
+    """Returns the sender's name, the message count and the counts by topic, from a mark or an acknowledgement."""
     body = decode(frames)
-    node, count = body.get("node"), body.get("count")
+    node, count, topics = body.get("node"), body.get("count"), body.get("topics", {})
     if not (isinstance(node, str) and isinstance(count, int)):
         raise MalformedMessage("expected a node's name and a count")
-    return node, count
+    if not (isinstance(topics, dict) and all(isinstance(sent, int) for sent in topics.values())):
+        raise MalformedMessage("expected a count for each topic")
+    return node, count, topics

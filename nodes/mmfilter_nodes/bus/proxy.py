@@ -9,8 +9,10 @@ from collections.abc import Iterator
 import zmq
 
 from mmfilter_nodes.bus.authentication import Authenticator, require_authentication
+from mmfilter_nodes.bus.departures import Departures
 from mmfilter_nodes.bus.keys import Keys
 from mmfilter_nodes.bus.sockets import LINGER_MS, Address, Socket, Sockets, make_socket
+from mmfilter_nodes.bus.tcp import Links
 from mmfilter_nodes.errors import BusError
 
 PROBE_SECONDS = 3.0
@@ -40,16 +42,20 @@ def _bind(context: zmq.Context[Socket], wanted: Address | None, keys: Keys | Non
         if keys:
             require_authentication(inlet, keys)
             require_authentication(outlet, keys)
+        links = Links(inlet)
         try:
             inlet.bind(str(wanted or "tcp://127.0.0.1:*"))
             port = int(inlet.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
             address = wanted or Address("127.0.0.1", port)
             outlet.bind(address.for_subscribers)
         except zmq.ZMQError as error:
+            inlet.disable_monitor()
+            links.close()
             inlet.close()
             outlet.close()
             reason = zmq.strerror(error.errno or 0)
         else:
+            Departures(links)
             return inlet, outlet, address
     raise BusError(f"cannot start a bus on {wanted or 'a free port'} and the port after it: {reason}")
 

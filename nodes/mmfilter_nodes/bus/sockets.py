@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import zmq
 
-from mmfilter_nodes.bus.connection import ConnectionMonitor
+from mmfilter_nodes.bus.connection import HEARTBEAT_MS, SILENCE_MS, ConnectionMonitor
 from mmfilter_nodes.bus.keys import Keys
 from mmfilter_nodes.errors import BusError
 
@@ -81,9 +81,9 @@ class Sockets:
         # A bus that listens on every interface is reached on loopback, as not every system can connect to 0.0.0.0.
         self._address = Address("127.0.0.1", address.port) if address.host == "0.0.0.0" else address
         self._keys = Keys.from_environment()
-        self.connection = ConnectionMonitor(str(address))
         self._context = zmq.Context()
         self._made: list[Socket] = []
+        self.connection = ConnectionMonitor(str(address), self._client_socket(zmq.PUB, 0), str(self._address))
 
     def publisher(self, *, sees_subscriptions: bool = False) -> Socket:
         socket = self._make(zmq.XPUB if sees_subscriptions else zmq.PUB, LINGER_MS)
@@ -104,13 +104,22 @@ class Sockets:
         self._context.term()
 
     def _make(self, kind: int, linger_ms: int) -> Socket:
+        socket = self._client_socket(kind, linger_ms)
+        self.connection.watch(socket)
+        self._made.append(socket)
+        return socket
+
+    def _client_socket(self, kind: int, linger_ms: int) -> Socket:
         socket = make_socket(self._context, kind, linger_ms)
+        # An attempt to connect that meets silence is given up, so that the next can succeed soon after an outage.
+        socket.connect_timeout = socket.handshake_ivl = SILENCE_MS
+        if kind != zmq.SUB:
+            socket.immediate = True  # or it would keep its messages through an outage, and then send them as new
+            socket.heartbeat_ivl, socket.heartbeat_timeout = HEARTBEAT_MS, 0  # only for the bus to hear
+            socket.rcvhwm = 0  # only subscriptions come in, and heartbeats are not safe with a full queue
         if self._keys:
             socket.curve_serverkey = self._keys.bus
             socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
-        if not self._made:  # all the sockets go to the same bus, so monitoring the first is enough
-            self.connection.watch(socket)
-        self._made.append(socket)
         return socket
 
 

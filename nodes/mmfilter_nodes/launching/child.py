@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from mmfilter import MMFilterError, NodeType, installed_plugins
 from mmfilter_nodes.bus.flow import FlowControl, LaunchState, Topology
+from mmfilter_nodes.bus.ledger import Ledger
 from mmfilter_nodes.bus.sockets import Address, Sockets
 from mmfilter_nodes.console import log_to_stderr, logger
 from mmfilter_nodes.errors import Stopped
@@ -45,7 +46,8 @@ def main() -> int:
 def _run(task: dict[str, Any], topology: Topology, launch_state: LaunchState) -> None:
     """Connects to the bus, runs the node, and waits until its consumers have handled all that it sent."""
     with contextlib.closing(Sockets(Address.parse(os.environ["MMFILTER_BUS"]))) as sockets:
-        flow = FlowControl(sockets, topology, launch_state)
+        ledger = Ledger(topology.subscribes, topology.publishes, task["ledger"])
+        flow = FlowControl(sockets, topology, launch_state, ledger)
         facts = {"respawns": task["respawns"], "subscribes": topology.subscribes, "publishes": topology.publishes}
         diagnostics = Diagnostics(sockets.publisher(), topology.name, task["type"], **facts)
         failed = True
@@ -72,6 +74,7 @@ def _follow_launcher(from_launcher: IO[bytes], topology: Topology, launch_state:
         message = json.loads(line)
         launch_state.exited.update(message.get("exited", ()))
         if message.get("stop"):
+            launch_state.sent = message["sent"]
             launch_state.stop.set()
     launch_state.exited.update(topology.consumers)
     launch_state.stop.set()

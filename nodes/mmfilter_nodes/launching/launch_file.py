@@ -1,6 +1,7 @@
 """Reads a launch file into the nodes that it would start, and refuses it if any of them could not run."""
 
 import contextlib
+import functools
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,12 +11,13 @@ from typing import Any
 from mmfilter import ConfigError, MMFilterError, NodeType, installed_plugins, read_yaml, unknown_name
 from mmfilter_nodes.launching.entries import Arg, Condition, File, Group, Include, Namespaced, NodeEntry
 from mmfilter_nodes.launching.naming import Naming, refuse_unused
-from mmfilter_nodes.launching.substitutions import Scope
+from mmfilter_nodes.launching.substitutions import Budget, Scope
 from mmfilter_nodes.logs.outputs import same_file
 from mmfilter_nodes.runtime.node import Node
 
 MAX_ACTIONS = 10_000
 MAX_INCLUDE_DEPTH = 16
+MAX_NODES = 500
 _ACTIONS = ("arg", "node", "include", "group")
 
 
@@ -43,7 +45,10 @@ def parse_arguments(texts: Sequence[str]) -> dict[str, str]:
 
 def load(file: Path, arguments: Mapping[str, Any]) -> list[PlannedNode]:
     """Returns the nodes of a launch file and of the files that it includes."""
-    reader = _Reader()
+    # Checking a node can take long, so a first pass only expands the files, to refuse at once those over a limit.
+    files = _Files()
+    _Reader(files, builds_nodes=False).read_file(file, arguments, {}, ())
+    reader = _Reader(files, builds_nodes=True)
     reader.read_file(file, arguments, {}, ())
     if not reader.nodes:
         raise ConfigError("starts no node", file=file)
@@ -63,14 +68,33 @@ def _locating_errors(*key: str | int, file: Path | None = None) -> Iterator[None
         raise ConfigError(str(error), key, file) from None
 
 
+class _Files:
+    """Finds and parses each launch file only once, however often it is included."""
+
+    def __init__(self) -> None:
+        self.resolve = functools.cache(Path.resolve)
+        self._entries: dict[Path, list[Any]] = {}
+
+    def entries(self, file: Path) -> list[Any]:
+        if (resolved := self.resolve(file)) not in self._entries:
+            content = read_yaml(file)
+            if isinstance(content, Mapping) and "model" in content:
+                raise ConfigError("this is an estimator file; a launch file has a `launch:` list")
+            self._entries[resolved] = File.from_mapping(content).launch
+        return self._entries[resolved]
+
+
 class _Reader:
     """Walks the entries of a launch file and its includes, and collects their nodes."""
 
-    def __init__(self) -> None:
+    def __init__(self, files: _Files, *, builds_nodes: bool) -> None:
+        self._files = files
+        self._builds_nodes = builds_nodes
+        self._budget = Budget()
         self.nodes: dict[str, PlannedNode] = {}
         self.files: list[Path] = []
         self._declared: list[str] = []
-        self._actions = 0
+        self._actions = self._node_count = 0
         self._switched_off = 0
         self._naming = Naming()
 
@@ -78,19 +102,16 @@ class _Reader:
         self, file: Path, given: Mapping[str, Any], inherited: Mapping[str, Any], parents: tuple[Path, ...]
     ) -> None:
         """Reads one file. It must declare each `given` argument, but need not declare the `inherited` ones."""
-        chain = (*parents, file.resolve())
+        chain = (*parents, self._files.resolve(file))
         if chain[-1] in parents or len(chain) > MAX_INCLUDE_DEPTH:
             problem = "include each other" if chain[-1] in parents else "are nested too deep"
             raise ConfigError(f"these files {problem}: {' -> '.join(path.name for path in chain)}")
         self.files.append(file)
         first_own = len(self._declared)
         with _locating_errors(file=file):
-            content = read_yaml(file)
-            if isinstance(content, Mapping) and "model" in content:
-                raise ConfigError("this is an estimator file; a launch file has a `launch:` list")
-            entries = File.from_mapping(content).launch
+            entries = self._files.entries(file)
             with _locating_errors("launch"):
-                self._read_entries(entries, Scope(file, {**inherited, **given}), chain)
+                self._read_entries(entries, Scope(file, {**inherited, **given}, self._budget), chain)
             declared = self._declared[first_own:]
             if unknown := [name for name in given if name not in declared]:
                 raise ConfigError(unknown_name("argument", unknown[0], declared))
@@ -118,8 +139,12 @@ class _Reader:
             self._declare(Arg.from_mapping(_without(settings, "if", "unless")), scope)
         elif action == "node":
             node = NodeEntry.from_mapping(scope.expand(settings))
+            self._node_count += 1
+            if self._node_count > MAX_NODES:
+                raise ConfigError(f"the launch has more than the limit of {MAX_NODES} nodes")
             with self._in_namespace(node):
-                self._add_node(node)
+                if self._builds_nodes:
+                    self._add_node(node)
         elif action == "include":
             include = Include.from_mapping(scope.expand(settings))
             given = {binding.name: binding.value for binding in include.arg}
@@ -128,7 +153,7 @@ class _Reader:
         else:
             group = Group.from_mapping(_expand_except_children(settings, scope))
             with self._in_namespace(group), _locating_errors("children"):
-                self._read_entries(group.children, Scope(scope.file, dict(scope.variables)), chain)
+                self._read_entries(group.children, Scope(scope.file, dict(scope.variables), self._budget), chain)
 
     @contextlib.contextmanager
     def _in_namespace(self, entry: Namespaced) -> Iterator[None]:
@@ -137,7 +162,8 @@ class _Reader:
         self._naming = outer.within(entry.namespace, entry.remap)
         yield
         self._naming = outer
-        if self._switched_off == switched_off:  # an unused remapping may be for a node that is switched off
+        # An unused remapping may be for a node that is switched off.
+        if entry.remap and self._builds_nodes and self._switched_off == switched_off:
             refuse_unused(entry.remap, outer.seen[first_topic:])
 
     def _declare(self, arg: Arg, scope: Scope) -> None:
@@ -196,6 +222,8 @@ def _enabled(settings: Any, scope: Scope) -> bool:
     Only its condition is expanded, so that an entry that is switched off needs none of its arguments.
     """
     keys = [key for key in ("if", "unless") if isinstance(settings, Mapping) and key in settings]
+    if not keys:
+        return True
     condition = Condition.from_mapping(scope.expand({key: settings[key] for key in keys}))
     return condition.if_ and not condition.unless
 

@@ -13,6 +13,8 @@ from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, REPLY_TOPIC, REQUEST_
 
 SHARED_TOPICS = (DIAGNOSTICS_TOPIC, REQUEST_TOPIC, REPLY_TOPIC)
 """These topics are the same in every namespace, because their messages name the node that they concern."""
+MAX_NAMESPACE = 255
+"""In characters. A namespace is repeated in every topic within it."""
 
 
 class Remap(Parameters):
@@ -37,13 +39,15 @@ class Naming:
         if not re.fullmatch(r"/?([^\W_][\w.-]*(/|\Z))*", namespace):
             raise ConfigError(f"expected a namespace such as robot1 or /fleet/robot1, got {namespace!r}", ["namespace"])
         inner = _resolve(self.namespace, namespace).rstrip("/")
+        if len(inner) > MAX_NAMESPACE:
+            raise ConfigError(f"is longer than the limit of {MAX_NAMESPACE} characters", ["namespace"])
         own: dict[str, str] = {}
         for index, remap in enumerate(remaps):
             source = _check_remappable(_resolve("", remap.from_), index, "from")
             if source in own:
                 raise ConfigError(f"{source} is remapped twice", ["remap", index, "from"])
             own[source] = _check_remappable(_resolve(inner, remap.to), index, "to")
-        return Naming(inner, {**self.remaps, **own}, self.seen)
+        return Naming(inner, {**self.remaps, **own} if own else self.remaps, self.seen)
 
     def node_name(self, name: str) -> str:
         return f"{self.namespace[1:]}/{name}" if self.namespace else name

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import IO, Any, cast
 
 from mmfilter_nodes.bus.flow import Topology
+from mmfilter_nodes.bus.ledger import Ledger
 from mmfilter_nodes.bus.sockets import Address
 from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.subprocesses import start_module
@@ -25,6 +26,7 @@ class NodeProcess:
         self,
         planned: PlannedNode,
         topology: Topology,
+        ledger: Ledger,
         bus: Address,
         watchdog: Watchdog,
         respawns: int,
@@ -34,8 +36,12 @@ class NodeProcess:
         self.topology = topology
         self.started_at = time.monotonic()
         self.is_ready = self.was_told_to_stop = False
+        self._ledger = ledger
+        self._due: dict[str, int] = {}
         variables = {"MMFILTER_BUS": str(bus), "PYTHONIOENCODING": "utf-8:backslashreplace"}
-        self._process = start_module("mmfilter_nodes.launching.child", planned.name, variables, subprocess.STDOUT)
+        self._process = start_module(
+            "mmfilter_nodes.launching.child", planned.name, variables, subprocess.STDOUT, [ledger.handle]
+        )
         self.pid = self._process.pid
         self._watchdog = watchdog
         watchdog.watch(self.pid)
@@ -43,8 +49,8 @@ class NodeProcess:
         self._relay = threading.Thread(target=self._relay_lines, args=(on_line,), daemon=True)
         self._relay.start()
         threading.Thread(target=self._await_exit, args=(on_exit,), daemon=True).start()
-        entry = planned.entry
-        self.send(type=entry.type, params=entry.params, topology=dataclasses.asdict(topology), respawns=respawns)
+        task = {"type": planned.entry.type, "params": planned.entry.params, "topology": dataclasses.asdict(topology)}
+        self.send(**task, ledger=ledger.handle, respawns=respawns)
 
     def send(self, **message: Any) -> None:
         """Writes a message to the node's standard input, for `child` to read."""
@@ -52,11 +58,14 @@ class NodeProcess:
             self._to_node.write(json.dumps(message, default=str).encode() + b"\n")
             self._to_node.flush()
 
-    def stop(self) -> None:
-        """Asks the node to finish its work and exit."""
-        if not self.was_told_to_stop:
-            self.was_told_to_stop = True
-            self.send(stop=True)
+    def stop(self, sent: dict[str, int]) -> None:
+        """Asks the node to finish its work and exit. `sent` has how many messages were published to it, by topic."""
+        self.was_told_to_stop, self._due = True, sent
+        self.send(stop=True, sent=sent)
+
+    def has_left_early(self) -> bool:
+        """Returns whether a node that finished did so of its own accord. Otherwise it accounts for all that was due."""
+        return not self.was_told_to_stop or any(self._ledger.unaccounted(*each) for each in self._due.items())
 
     def terminate(self) -> None:
         self._process.terminate()

@@ -3,13 +3,15 @@
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 # Python's `-m` is not used, because it would let a file in the current folder shadow a library.
 _PROGRAM = "import sys; sys.path[:] = filter(None, sys.path); from {} import main; sys.exit(main())"
 
 
-def start_module(module: str, label: str, variables: Mapping[str, str], stderr: int | None) -> subprocess.Popen[bytes]:
+def start_module(
+    module: str, label: str, variables: Mapping[str, str], stderr: int | None, inherited: Sequence[int] = ()
+) -> subprocess.Popen[bytes]:
     """Runs a module's `main` in a new process, with pipes to its standard input and output. `label` shows in `ps`.
 
     The process has its own session, so the terminal's Ctrl-C reaches only the launcher, which stops things in order.
@@ -21,6 +23,7 @@ def start_module(module: str, label: str, variables: Mapping[str, str], stderr: 
         stderr=stderr,
         env={**os.environ, **variables},
         start_new_session=True,
+        pass_fds=() if sys.platform == "win32" else inherited,
     )
 
 

@@ -15,11 +15,13 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from mmfilter_nodes.bus.ledger import Ledger
 from mmfilter_nodes.bus.sockets import Address
 from mmfilter_nodes.launching.bus_process import serve_or_join
 from mmfilter_nodes.launching.child import READY_LINE
 from mmfilter_nodes.launching.graph import build_topologies
 from mmfilter_nodes.launching.launch_file import PlannedNode
+from mmfilter_nodes.launching.losses import describe_losses, sent_to
 from mmfilter_nodes.launching.process import NodeProcess
 from mmfilter_nodes.launching.respawning import BackOff
 from mmfilter_nodes.launching.subprocesses import describe_exit
@@ -35,17 +37,27 @@ _LABEL = "launch"
 
 def launch(nodes: Sequence[PlannedNode]) -> int:
     """Runs the nodes to their end, and returns the launch's exit status."""
-    with serve_or_join(Address.from_environment()) as bus, contextlib.closing(Watchdog()) as watchdog:
-        return _Supervisor(nodes, bus, watchdog).run()
+    with contextlib.ExitStack() as stack:
+        bus = stack.enter_context(serve_or_join(Address.from_environment()))
+        watchdog = stack.enter_context(contextlib.closing(Watchdog()))
+        ledgers = {
+            node.name: stack.enter_context(contextlib.closing(Ledger(node.subscribes, node.publishes)))
+            for node in nodes
+        }
+        return _Supervisor(nodes, bus, watchdog, ledgers).run()
 
 
 class _Supervisor:
     """Runs the event loop of one launch, which reacts to the nodes' output and exits, and to signals."""
 
-    def __init__(self, nodes: Sequence[PlannedNode], bus: Address, watchdog: Watchdog) -> None:
+    def __init__(
+        self, nodes: Sequence[PlannedNode], bus: Address, watchdog: Watchdog, ledgers: dict[str, Ledger]
+    ) -> None:
         self._nodes = {node.name: node for node in nodes}
         self._bus = bus
         self._watchdog = watchdog
+        self._ledgers = ledgers
+        self._left_early: set[str] = set()
         self._starts: Counter[str] = Counter()
         self._topologies = build_topologies(nodes)
         self._back_offs = {node.name: BackOff(node.entry.respawn_delay) for node in nodes if node.entry.respawn}
@@ -81,7 +93,8 @@ class _Supervisor:
                 for process in self._alive.values():
                     process.kill()
                     process.close()
-        self._print_line(_LABEL, self._closing_line)
+        for line in (*describe_losses(self._ledgers, self._left_early), self._closing_line):
+            self._print_line(_LABEL, line)
         return self._status
 
     def _start(self, names: Sequence[str]) -> None:
@@ -91,6 +104,7 @@ class _Supervisor:
             self._alive[name] = NodeProcess(
                 self._nodes[name],
                 self._topologies[name],
+                self._ledgers[name],
                 self._bus,
                 self._watchdog,
                 self._starts[name],
@@ -131,6 +145,8 @@ class _Supervisor:
         """Schedules a respawn, fails the launch or ends it, as the node's exit status and settings require."""
         process = self._alive.pop(name)
         process.close()
+        if code == 0 and process.has_left_early():
+            self._left_early.add(name)
         if code != 0 and not self._status:
             how = describe_exit(code)
             if name in self._back_offs and not self._ending:
@@ -177,8 +193,8 @@ class _Supervisor:
         """Stops each node whose publishers have all exited. After the time limit, it terminates and then kills all."""
         with_live_publisher = {name for process in self._alive.values() for name in process.topology.consumers}
         for name, process in self._alive.items():
-            if name not in with_live_publisher:
-                process.stop()
+            if name not in with_live_publisher and not process.was_told_to_stop:
+                process.stop(sent_to(name, self._ledgers))
         if self._alive and self._deadline is not None and time.monotonic() >= self._deadline:
             self._print_line(_LABEL, f"{'killing' if self._terminated else 'terminating'} {', '.join(self._alive)}")
             for process in self._alive.values():

@@ -15,10 +15,13 @@ from mmfilter import MeasurementError, MMFilterError
 from mmfilter_nodes.bus.flow import POLL_MS, FlowControl
 from mmfilter_nodes.bus.gaps import GapCounter
 from mmfilter_nodes.bus.inbox import Inbox
-from mmfilter_nodes.bus.messages import MAX_BYTES, MalformedMessage, decode
+from mmfilter_nodes.bus.messages import MAX_BYTES, REPLY_TOPIC, MalformedMessage, decode
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError, Stopped
 from mmfilter_nodes.runtime.diagnostics import Diagnostics
+
+LAST_MESSAGE_SECONDS = 0.5
+"""How long a node that was told to stop waits for the next of the messages that are still due."""
 
 
 @dataclass
@@ -28,6 +31,16 @@ class _Timer:
     period: float
     action: Callable[[], None]
     due: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Input:
+    """A subscribed topic: the node's own name for it, and where the ledger counts its handled and lost messages."""
+
+    topic: str
+    gaps: GapCounter
+    handled: int
+    lost: int
 
 
 class Context:
@@ -42,15 +55,21 @@ class Context:
         self._diagnostics = diagnostics
         self._on_ready = on_ready
         self._is_ready = False
-        self._subscribed = {topic.encode(): topology.renamed.get(topic, topic) for topic in topology.subscribes}
-        self._published = {topology.renamed.get(topic, topic): topic.encode() for topic in topology.publishes}
+        ledger, own = flow.ledger, topology.renamed.get
+        self._counts = ledger.counts
+        self._subscribed = {
+            topic.encode(): _Input(own(topic, topic), GapCounter(), ledger.handled[topic], ledger.lost[topic])
+            for topic in topology.subscribes
+        }
+        self._published = {own(topic, topic): (topic.encode(), index) for topic, index in ledger.sent.items()}
         self._pack = msgpack.Packer().pack
         self._timers: list[_Timer] = []
         self._next_due = 0.0
         self._inbox = Inbox(flow.inbox, self._on_drop)
-        self._gaps = {topic: GapCounter() for topic in self._subscribed.values()}
         self._wait_ms = POLL_MS
-        diagnostics.counters["lost"] = 0
+        self._unaccounted: int | None = None
+        self._give_up_at = 0.0
+        diagnostics.counters["lost"] = sum(ledger.counts[index] for index in ledger.lost.values())
         diagnostics.sources.append(lambda: {"published": flow.sent, "reconnections": flow.connection.reconnections})
 
     def ready(self) -> None:
@@ -76,7 +95,11 @@ class Context:
         payload = self._pack(body)
         if len(payload) > MAX_BYTES:
             raise MMFilterError(f"cannot publish on {topic}: {len(payload)} bytes is over the limit of {MAX_BYTES}")
-        self._flow.send(self._published[topic], payload)
+        if topic == REPLY_TOPIC:
+            self._flow.learn_subscriptions()
+        frame, index = self._published[topic]
+        self._counts[index] += 1
+        self._flow.send(frame, payload)
 
     def receive(self, handle: Callable[[str, dict[str, Any]], None]) -> None:
         """Calls `handle(topic, body)` for each message, until the node is told to stop.
@@ -89,30 +112,45 @@ class Context:
             self._serve(handle)
         finally:
             self._flow.batch(False)
+        self._count_missing(self._flow.launch_state.sent)
 
     def _serve(self, handle: Callable[[str, dict[str, Any]], None]) -> None:
         """Receives messages, answers marks and runs timers, until the node is told to stop."""
         flow, inbox, counters = self._flow, self._inbox, self._diagnostics.counters
-        while not self._stop.is_set():
+        while not self._stop.is_set() or self._awaits_more():
             if self._timers:
                 self._run_timers()
             flow.batch(bool(inbox.backlog))
             frames = inbox.take()
             if frames is None:
                 continue
-            topic = self._subscribed.get(frames[0])
+            source = self._subscribed.get(frames[0])
+            topic = source and source.topic
             try:
-                if topic is not None:
+                if source is not None:
                     counters["received"] += 1
-                    handle(topic, self._decode(topic, frames))
+                    handle(source.topic, self._decode(source, frames))
                 elif frames[0] == flow.mark_topic:
-                    flow.acknowledge(frames)
+                    self._count_missing(flow.acknowledge(frames))
             except (MalformedMessage, MeasurementError) as error:
                 self._diagnostics.problem("malformed", f"skipped a message on {topic}: {error}")
             except (OSError, FileError):
                 raise
             except Exception as error:
                 self._diagnostics.problem("failed", f"failed on a message on {topic}: {error!r}")
+            if source is not None:  # only now, so that a message that the node dies on counts as lost
+                self._counts[source.handled] += 1
+
+    def _awaits_more(self) -> bool:
+        """Returns whether a node that was told to stop should go on, for the last messages of a publisher that died.
+
+        Some may have died with it, so the node goes on only while they keep coming.
+        """
+        ledger, sent, now = self._flow.ledger, self._flow.launch_state.sent, time.monotonic()
+        unaccounted = sum(ledger.unaccounted(topic, count) for topic, count in sent.items())
+        if unaccounted != self._unaccounted:
+            self._unaccounted, self._give_up_at = unaccounted, now + LAST_MESSAGE_SECONDS
+        return unaccounted > 0 and now < self._give_up_at
 
     def every(self, seconds: float, action: Callable[[], None]) -> None:
         """Makes `receive` call `action` at this period, between messages. Calls that are missed are not made up."""
@@ -135,23 +173,33 @@ class Context:
         else:
             self._diagnostics.sections[key] = source
 
-    def _decode(self, topic: str, frames: list[bytes]) -> dict[str, Any]:
+    def _decode(self, source: _Input, frames: list[bytes]) -> dict[str, Any]:
         """Decodes a message, and counts any messages that its `seq` shows to have been lost."""
         try:
             body = decode(frames)
         except MalformedMessage:
-            self._gaps[topic].count_unread(1)
+            source.gaps.count_unread(1)
             raise
-        if missed := self._gaps[topic].missed_before(body.get("seq")):
-            text = f"{missed} messages on {topic} never arrived, before seq {body['seq']}"
-            self._diagnostics.problem("lost", text, missed)
+        if missed := source.gaps.missed_before(body.get("seq")):
+            self._lose(source, missed, f"{missed} messages on {source.topic} never arrived, before seq {body['seq']}")
         return body
 
     def _on_drop(self, frame: bytes, count: int) -> None:
-        if topic := self._subscribed.get(frame):
-            self._gaps[topic].count_unread(count)
-            text = f"overloaded: dropped the oldest {count} waiting messages on {topic}"
-            self._diagnostics.problem("lost", text, count)
+        if source := self._subscribed.get(frame):
+            source.gaps.count_unread(count)
+            self._lose(source, count, f"overloaded: dropped the oldest {count} waiting messages on {source.topic}")
+
+    def _count_missing(self, sent: Mapping[str, int]) -> None:
+        """Counts as lost whatever is missing of these numbers of messages, which should all have arrived by now."""
+        for topic, count in sent.items():
+            if missing := self._flow.ledger.unaccounted(topic, count):
+                source = self._subscribed[topic.encode()]
+                source.gaps.count_unread(missing)
+                self._lose(source, missing, f"{missing} messages on {source.topic} never arrived")
+
+    def _lose(self, source: _Input, count: int, text: str) -> None:
+        self._counts[source.lost] += count
+        self._diagnostics.problem("lost", text, count)
 
     def _run_timers(self) -> None:
         """Runs the timers that are due, and sets the inbox's timeout so that the node wakes for the next one."""

@@ -1,10 +1,13 @@
 """A third party's node types, written against the public names alone."""
 
+import ctypes
 import itertools
+import os
 import signal
 import subprocess
 import sys
 import threading
+import time
 
 from pydantic import Field
 
@@ -68,6 +71,54 @@ class Tally(Node):
         print(f"got {len(seen)}, in order: {seen == list(range(len(seen)))}")
 
 
+class Mortal(Node):
+    """Passes numbers on, and is killed as it takes up one of them."""
+
+    dies_at: int
+
+    def subscribes(self):
+        return ["/numbers"]
+
+    def publishes(self):
+        return ["/relayed"]
+
+    def run(self, context):
+        def relay(_, body):
+            if body["n"] == self.dies_at:
+                os.kill(os.getpid(), signal.SIGKILL)
+            context.publish("/relayed", body)
+
+        context.receive(relay)
+
+
+class Quitter(Numbers):
+    """Exits without waiting for its consumers."""
+
+    def run(self, context):
+        super().run(context)
+        sys.exit(0)
+
+
+class Sleeper(Tally):
+    """Takes 10 ms for each message."""
+
+    def run(self, context):
+        seen = []
+        context.receive(lambda _, body: seen.append(time.sleep(0.01)))
+        print(f"got {len(seen)}")
+
+
+class Hog(Tally):
+    """Holds the interpreter's lock, as a compiler may, until a byte comes through a named pipe."""
+
+    pipe: str
+
+    def run(self, context):
+        context.ready()
+        ctypes.PyDLL(None).read(os.open(self.pipe, os.O_RDWR), ctypes.create_string_buffer(1), 1)
+        super().run(context)
+
+
 class Broken(Node):
     def run(self, context):
         sys.exit(3)
@@ -86,4 +137,14 @@ class Stubborn(Node):
 
 @hookimpl
 def mmfilter_nodes():
-    return {"numbers": Numbers, "relay": Relay, "tally": Tally, "stubborn": Stubborn, "broken": Broken}
+    return {
+        "numbers": Numbers,
+        "relay": Relay,
+        "tally": Tally,
+        "stubborn": Stubborn,
+        "broken": Broken,
+        "mortal": Mortal,
+        "quitter": Quitter,
+        "sleeper": Sleeper,
+        "hog": Hog,
+    }
