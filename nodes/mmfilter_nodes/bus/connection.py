@@ -24,7 +24,7 @@ _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PR
 class ConnectionMonitor:
     """Follows a client's heartbeats from a thread until their context ends, and counts reconnections.
 
-    It takes over `heartbeats`, which is a new publisher, and connects it to the endpoint.
+    It takes over `heartbeats`, which is a new socket with a timeout on its heartbeats, and connects it to the endpoint.
     """
 
     def __init__(self, bus: str, heartbeats: zmq.Socket[bytes], endpoint: str) -> None:
@@ -33,7 +33,6 @@ class ConnectionMonitor:
         self._bus = bus
         self._failures: set[int] = set()
         self._watched: list[Links] = []
-        heartbeats.heartbeat_timeout = heartbeats.heartbeat_ttl = SILENCE_MS
         events = heartbeats.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _FAILURES)
         heartbeats.connect(endpoint)
         threading.Thread(target=self._follow, args=(heartbeats, events), name="link", daemon=True).start()

@@ -55,6 +55,8 @@ class Topology:
 
     All the other fields use the names on the bus.
     """
+    is_own_bus: bool = False
+    """Whether the launch started the bus, which is then on this host."""
 
 
 @dataclass

@@ -75,15 +75,21 @@ def _allows_insecure() -> bool:
 
 
 class Sockets:
-    """Makes sockets for one bus, with the keys that the environment names, and closes them all."""
+    """Makes sockets for one bus, with the keys that the environment names, and closes them all.
 
-    def __init__(self, address: Address) -> None:
+    A client that `can_vanish` asks the bus to cut it off if it falls silent. One that is known to run beside the bus
+    does not, so that it loses nothing by being suspended.
+    """
+
+    def __init__(self, address: Address, *, can_vanish: bool = True) -> None:
         # A bus that listens on every interface is reached on loopback, as not every system can connect to 0.0.0.0.
         self._address = Address("127.0.0.1", address.port) if address.host == "0.0.0.0" else address
         self._keys = Keys.from_environment()
         self._context = zmq.Context()
         self._made: list[Socket] = []
-        self.connection = ConnectionMonitor(str(address), self._client_socket(zmq.PUB, 0), str(self._address))
+        heartbeats = self._client_socket(zmq.PUB, 0)
+        heartbeats.heartbeat_timeout, heartbeats.heartbeat_ttl = SILENCE_MS, SILENCE_MS if can_vanish else 0
+        self.connection = ConnectionMonitor(str(address), heartbeats, str(self._address))
 
     def publisher(self, *, sees_subscriptions: bool = False) -> Socket:
         socket = self._make(zmq.XPUB if sees_subscriptions else zmq.PUB, LINGER_MS)

@@ -18,15 +18,17 @@ from mmfilter_nodes.launching.subprocesses import describe_exit, start_module
 
 
 @contextlib.contextmanager
-def serve_or_join(address: Address | None) -> Iterator[Address]:
-    """Starts a bus and yields its address. If a bus already runs at the given address, that one is used instead."""
+def serve_or_join(address: Address | None) -> Iterator[tuple[Address, bool]]:
+    """Starts a bus, or joins one that already runs at the address. Yields its address, and whether it was started."""
+    is_own = True
     with contextlib.ExitStack() as stack:
         try:
             address = stack.enter_context(contextlib.closing(_BusProcess(address))).address
         except BusError as error:
             if address is None or not is_reachable(address):
                 raise BusError(f"{error}, and no bus answers there" if address else str(error)) from None
-        yield address
+            is_own = False
+        yield address, is_own
 
 
 class _BusProcess:

@@ -45,7 +45,9 @@ def main() -> int:
 
 def _run(task: dict[str, Any], topology: Topology, launch_state: LaunchState) -> None:
     """Connects to the bus, runs the node, and waits until its consumers have handled all that it sent."""
-    with contextlib.closing(Sockets(Address.parse(os.environ["MMFILTER_BUS"]))) as sockets:
+    with contextlib.closing(
+        Sockets(Address.parse(os.environ["MMFILTER_BUS"]), can_vanish=not topology.is_own_bus)
+    ) as sockets:
         ledger = Ledger(topology.subscribes, topology.publishes, task["ledger"])
         flow = FlowControl(sockets, topology, launch_state, ledger)
         facts = {"respawns": task["respawns"], "subscribes": topology.subscribes, "publishes": topology.publishes}

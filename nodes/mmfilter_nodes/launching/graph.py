@@ -9,7 +9,7 @@ from mmfilter_nodes.launching.launch_file import PlannedNode
 from mmfilter_nodes.launching.naming import SHARED_TOPICS
 
 
-def build_topologies(nodes: Sequence[PlannedNode]) -> dict[str, Topology]:
+def build_topologies(nodes: Sequence[PlannedNode], is_own_bus: bool = False) -> dict[str, Topology]:
     """Returns each node's topology, in which it waits for the nodes that subscribe to it.
 
     A link that closes a loop still carries messages, but no node waits on it, because that could deadlock.
@@ -31,7 +31,9 @@ def build_topologies(nodes: Sequence[PlannedNode]) -> dict[str, Topology]:
         visit(node, frozenset())
     launch = secrets.token_hex(4)
     return {
-        node.name: Topology(launch, node.name, node.subscribes, node.publishes, consumers[node.name], node.renamed)
+        node.name: Topology(
+            launch, node.name, node.subscribes, node.publishes, consumers[node.name], node.renamed, is_own_bus
+        )
         for node in nodes
     }
 

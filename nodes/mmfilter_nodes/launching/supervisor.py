@@ -38,20 +38,25 @@ _LABEL = "launch"
 def launch(nodes: Sequence[PlannedNode]) -> int:
     """Runs the nodes to their end, and returns the launch's exit status."""
     with contextlib.ExitStack() as stack:
-        bus = stack.enter_context(serve_or_join(Address.from_environment()))
+        bus, is_own_bus = stack.enter_context(serve_or_join(Address.from_environment()))
         watchdog = stack.enter_context(contextlib.closing(Watchdog()))
         ledgers = {
             node.name: stack.enter_context(contextlib.closing(Ledger(node.subscribes, node.publishes)))
             for node in nodes
         }
-        return _Supervisor(nodes, bus, watchdog, ledgers).run()
+        return _Supervisor(nodes, bus, is_own_bus, watchdog, ledgers).run()
 
 
 class _Supervisor:
     """Runs the event loop of one launch, which reacts to the nodes' output and exits, and to signals."""
 
     def __init__(
-        self, nodes: Sequence[PlannedNode], bus: Address, watchdog: Watchdog, ledgers: dict[str, Ledger]
+        self,
+        nodes: Sequence[PlannedNode],
+        bus: Address,
+        is_own_bus: bool,
+        watchdog: Watchdog,
+        ledgers: dict[str, Ledger],
     ) -> None:
         self._nodes = {node.name: node for node in nodes}
         self._bus = bus
@@ -59,7 +64,7 @@ class _Supervisor:
         self._ledgers = ledgers
         self._left_early: set[str] = set()
         self._starts: Counter[str] = Counter()
-        self._topologies = build_topologies(nodes)
+        self._topologies = build_topologies(nodes, is_own_bus)
         self._back_offs = {node.name: BackOff(node.entry.respawn_delay) for node in nodes if node.entry.respawn}
         self._respawn_at: dict[str, float] = {}
         self._exited: list[str] = []
