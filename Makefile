@@ -6,11 +6,14 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 PRECOMPILE := $(BIN)/python -m compileall -q framework plugins nodes
 ROS_PYTHON ?= python3.11
 ROS_VENV ?= .venv-ros2
+OLDEST_VENV ?= .venv-oldest
+UV := uv==0.13.15
+TEST_TOOLS := filterpy|hypothesis|mcap|psutil|pytest|pytest-timeout|pytest-xdist
 
 # The tests start hundreds of processes, and each would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench demo paper test test-ros2 lint clean
+.PHONY: bench demo paper test test-oldest test-ros2 lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/mmfilter launch launch/circular_road.yaml $(ARGS)
@@ -26,6 +29,19 @@ bench: $(INSTALLED)
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
+# Code that is compiled against other versions gets a cache of its own.
+test-oldest: $(OLDEST_VENV)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST_VENV))/compiled $(OLDEST_VENV)/bin/pytest -n 2 --dist worksteal @tests/oldest.txt $(ARGS)
+
+# On a new Python, the lowest version is the lowest that has a wheel. Only the test tools keep their usual versions.
+$(OLDEST_VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python -m pip install --quiet $(UV)
+	grep -E '^($(TEST_TOOLS))==' constraints.txt > $(OLDEST_VENV)/tools.txt
+	$(OLDEST_VENV)/bin/uv pip install --quiet --system-certs --python $(OLDEST_VENV) --resolution lowest-direct \
+		--only-binary :all: --requirement $(OLDEST_VENV)/tools.txt --editable ".[bags,cluster]"
+	touch $@
+
 # DDS multicasts, so it gets a network of its own. Without root, that takes a user namespace too.
 test-ros2: $(ROS_VENV)/.installed
 	unshare --net $$([ "$$(id -u)" = 0 ] || echo --map-root-user) $(ROS_VENV)/bin/python tests/ros2/isolation.py
@@ -33,7 +49,7 @@ test-ros2: $(ROS_VENV)/.installed
 # ROS is some 70 wheels, which uv installs several times faster than pip.
 $(ROS_VENV)/.installed: pyproject.toml constraints.txt tests/ros2/requirements.txt
 	$(ROS_PYTHON) -m venv $(ROS_VENV)
-	$(ROS_VENV)/bin/python -m pip install --quiet uv==0.13.15
+	$(ROS_VENV)/bin/python -m pip install --quiet $(UV)
 	$(ROS_VENV)/bin/uv pip install --quiet --system-certs --python $(ROS_VENV) --constraint constraints.txt \
 		--requirement tests/ros2/requirements.txt --editable ".[bags]" pytest pytest-timeout
 	touch $@
@@ -58,4 +74,4 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 clean:
-	rm -rf $(VENV) $(ROS_VENV) build dist out
+	rm -rf $(VENV) $(OLDEST_VENV) $(ROS_VENV) build dist out

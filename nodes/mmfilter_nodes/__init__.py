@@ -4,8 +4,8 @@ The public names are those needed to write a node type.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING
 
+TYPE_CHECKING = False  # importing `typing` would delay the command's handler of Ctrl-C
 if TYPE_CHECKING:
     from mmfilter_nodes.bus.messages import MalformedMessage, Topic
     from mmfilter_nodes.runtime.context import Context

@@ -10,8 +10,10 @@ from mmfilter_nodes.batch.jobs import Job, Options, Outcome, plan
 from mmfilter_nodes.batch.local import run_locally
 from mmfilter_nodes.batch.runs import Run
 from mmfilter_nodes.batch.summary import Summary
-from mmfilter_nodes.console import logger
+from mmfilter_nodes.console import logger, print_lines
 from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.inputs import Inputs
+from mmfilter_nodes.logs.outputs import resolved
 
 
 def run_batch(
@@ -30,9 +32,13 @@ def run_batch(
     _refuse_to_overwrite_inputs([*other_inputs, *(path for run in runs for path in run.inputs)], summary_file, jobs)
     outcomes = {job.folder: Outcome("skipped", scores) for job in jobs if (scores := job.finished_scores())}
     pending = [job for job in jobs if job.folder not in outcomes]
+    modes = {job.folder: job.result_modes() for job in pending}
 
     def report(job: Job, outcome: Outcome) -> None:
         outcomes[job.folder] = outcome
+        for path, mode in modes[job.folder].items():
+            with contextlib.suppress(OSError):  # a job that failed has not written them all
+                path.chmod(mode)
         reason = f": {outcome.reason}" if outcome.reason else ""
         logger.info("[%d/%d] %s: %s%s", len(outcomes), len(jobs), job.label, outcome.result, reason)
 
@@ -48,7 +54,8 @@ def run_batch(
         finally:
             summary = Summary([(job, outcomes.get(job.folder) or _outcome_from_marker(job)) for job in jobs])
             summary.write(summary_file)
-            print("\n".join(summary.lines()) + f"; summary in {summary_file}")
+            *table, counts = summary.lines()
+            print_lines(*table, f"{counts}; summary in {summary_file}")
     return all(outcome.scores for outcome in outcomes.values())
 
 
@@ -60,11 +67,15 @@ def _outcome_from_marker(job: Job) -> Outcome:
 
 def _refuse_to_overwrite_inputs(inputs: Sequence[Path], summary_file: Path, jobs: Sequence[Job]) -> None:
     output = summary_file.parent
-    if output.exists() and not output.is_dir():
+    if resolved(output).exists() and not resolved(output).is_dir():
         raise FileError(f"{output}: is a file; give -o a folder")
-    folders = {job.folder.resolve() for job in jobs}
+    folders = {resolved(job.folder) for job in jobs}
     for path in inputs:
-        if path.resolve() == summary_file.resolve() or path.resolve().parent in folders:
+        if resolved(path).parent in folders:
             raise FileError(f"{path}: is an input, and this batch would write there; give -o another folder")
-        if output.resolve().is_relative_to(path.resolve()):
+        if resolved(output).is_relative_to(resolved(path)):
             raise FileError(f"{output}: is inside the input {path}; give -o another folder")
+    protected = Inputs(inputs)
+    protected.protect_from_standard_output()
+    for file in (summary_file, *(file for job in jobs for file in (job.estimator_file, *job.result_files))):
+        protected.protect_from(file, "-o", instead="folder")

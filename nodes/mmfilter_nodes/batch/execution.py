@@ -19,6 +19,7 @@ from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.evaluation.scoring import Rmse
 from mmfilter_nodes.evaluation.truth import Truth, position_states
 from mmfilter_nodes.logs.outputs import write_text
+from mmfilter_nodes.text import as_message, claim_name
 
 _GOOD_STATUSES = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
 # Jobs take turns, because a Dask worker's threads would share one standard output and one set of loggers.
@@ -35,7 +36,7 @@ class _OutputCapture(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.warnings += 1
-        print(f"warning: {record.getMessage()}", file=self.text)
+        print(as_message(f"warning: {record.getMessage()}"), file=self.text)
 
     @contextlib.contextmanager
     def collecting(self) -> Iterator[None]:
@@ -64,7 +65,7 @@ def execute(job: Job) -> Outcome:
             write_text(job.messages_file, capture.text.getvalue())
             job.mark_finished(scores)
         except (MMFilterError, OSError) as error:
-            reason, detail = str(error), f"error: {error}\n"
+            reason, detail = str(error), as_message(f"error: {error}") + "\n"
         except Exception as error:
             reason, detail = f"{error!r}; see {job.messages_file}", traceback.format_exc()
         else:
@@ -96,7 +97,8 @@ def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
     if truth:
         position = [state for state in position_states(config) if state in truth.columns]
         errors = {"position": Rmse(position)} if len(position) > 1 else {}
-        errors |= {state: Rmse([state], config.angles) for state in truth.columns}
+        taken = set(errors)
+        errors |= {claim_name(state, taken, "state_"): Rmse([state], config.angles) for state in truth.columns}
     estimates = doubtful = 0
     with job.estimates_file.open(encoding="utf-8", newline="") as file:
         rows = csv.reader(file)

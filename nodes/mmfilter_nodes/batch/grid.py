@@ -14,6 +14,7 @@ from ruamel.yaml import YAML
 
 from mmfilter import ConfigError, read_yaml, unknown_name
 from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.logs.outputs import write_text
 
 MAX_COMBINATIONS = 10_000
 
@@ -85,7 +86,7 @@ def _checked_text(content: Any, settings: Mapping[str, Any], scratch: Path) -> s
     yaml.representer.sort_base_mapping_type_on_output = False  # the order of anchors decides that of the channels
     yaml.dump(content, text)
     # The check goes through a file, so that it sees exactly what a worker will read.
-    scratch.write_text(text.getvalue(), encoding="utf-8")
+    write_text(scratch, text.getvalue())
     load_config(scratch)
     return text.getvalue()
 

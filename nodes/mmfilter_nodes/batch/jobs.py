@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import stat
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
@@ -88,9 +89,17 @@ class Job:
     def marker_file(self) -> Path:
         return self.folder / "finished.json"
 
+    @property
+    def result_files(self) -> tuple[Path, ...]:
+        return self.marker_file, self.estimates_file, self.messages_file
+
+    def result_modes(self) -> dict[Path, int]:
+        """Returns the modes of any earlier results, for the files that take their place."""
+        return {path: stat.S_IMODE(path.stat().st_mode) for path in self.result_files if path.is_file()}
+
     def prepare(self) -> None:
         """Writes the job's estimator file, and removes any earlier result, which would mislead if this run failed."""
-        for path in (self.marker_file, self.estimates_file, self.messages_file):
+        for path in self.result_files:
             path.unlink(missing_ok=True)
         self.remove_partial_files()
         write_text(self.estimator_file, self.variant.estimator_text)

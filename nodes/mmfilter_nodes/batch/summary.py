@@ -8,7 +8,7 @@ from pathlib import Path
 from mmfilter_nodes.batch.grid import value_text
 from mmfilter_nodes.batch.jobs import Job, Outcome
 from mmfilter_nodes.logs.outputs import atomic_text_file
-from mmfilter_nodes.text import align_columns, escape_formula
+from mmfilter_nodes.text import align_columns, as_cell, claim_name
 
 Cell = str | int | float
 _COUNTS = ("estimates", "doubtful", "warnings")
@@ -24,9 +24,10 @@ class Summary:
 
     def write(self, path: Path) -> None:
         columns = self._columns(self._errors)
-        with atomic_text_file(path, "backslashreplace") as file:
+        with atomic_text_file(path) as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(_csv_cell, columns))
+            taken: set[str] = set()
+            writer.writerow(claim_name(as_cell(name), taken, "rmse_") for name in columns)
             writer.writerows([_csv_cell(row.get(name, "")) for name in columns] for row in self._rows)
 
     def lines(self) -> list[str]:
@@ -52,14 +53,10 @@ def _row(job: Job, outcome: Outcome) -> dict[str, Cell]:
     return row
 
 
-def _one_line(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def _csv_cell(cell: Cell) -> Cell:
     """Returns text on one line and safe for a spreadsheet. Numbers stay numbers."""
-    return escape_formula(_one_line(cell)) if isinstance(cell, str) else cell
+    return as_cell(cell) if isinstance(cell, str) else cell
 
 
 def _short(column: str, cell: Cell) -> str:
-    return f"{cell:#.4g}" if column.startswith("rmse_") and isinstance(cell, float) else _one_line(str(cell))
+    return f"{cell:#.4g}" if column.startswith("rmse_") and isinstance(cell, float) else str(cell)

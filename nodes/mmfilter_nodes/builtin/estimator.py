@@ -13,6 +13,7 @@ import mmfilter
 from mmfilter import ConfigError, Number
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, REPLY_TOPIC, REQUEST_TOPIC, Topic, input_topics
 from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.logs.outputs import resolved
 from mmfilter_nodes.runtime.node import Node
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class EstimatorNode(Node):
         return [self.checkpoint] if self.checkpoint else []
 
     def check(self) -> None:
-        if self.checkpoint and os.path.exists(self.checkpoint) and not self.checkpoint.is_file():
+        if self.checkpoint and os.path.exists(target := resolved(self.checkpoint)) and not target.is_file():
             raise ConfigError(f"{self.checkpoint} is not a regular file; expected a file's name", ["checkpoint"])
         if self.topic in (*self.subscribes(), REPLY_TOPIC):
             raise ConfigError(f"{self.topic} carries other messages; expected a topic for estimates alone", ["topic"])
@@ -52,8 +53,11 @@ class EstimatorNode(Node):
             raise ConfigError(f"{problem}; use one such as constant_velocity", ["frequency"])
 
     def run(self, context: Context) -> None:
+        from mmfilter_nodes.estimation.health import warn_of_held_back
         from mmfilter_nodes.estimation.service import EstimatorService
 
         estimator = mmfilter.Estimator(load_config(self.config, self.solver))
         estimator.compile()
         EstimatorService(estimator, context, self.topic, self.frequency, self.checkpoint, self.checkpoint_period).run()
+        if not self.checkpoint:  # a checkpoint keeps them for the next start
+            warn_of_held_back(estimator)

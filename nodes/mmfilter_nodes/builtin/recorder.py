@@ -13,7 +13,7 @@ from pydantic import Field
 from mmfilter import ConfigError
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Topic
 from mmfilter_nodes.logs.estimate_table import EstimateTable
-from mmfilter_nodes.logs.outputs import writing
+from mmfilter_nodes.logs.outputs import OutputFile, resolved, writing
 from mmfilter_nodes.logs.recording import RecordingWriter
 from mmfilter_nodes.runtime.node import Node
 
@@ -37,9 +37,10 @@ class Recorder(Node):
         return [self.output]
 
     def check(self) -> None:
-        if self.output.is_dir():
+        target = resolved(self.output)
+        if target.is_dir():
             raise ConfigError(f"{self.output} is a folder; expected a file's name", ["output"])
-        if os.path.lexists(self.output) and not self.overwrite:
+        if (os.path.lexists(self.output) or target.exists()) and not self.overwrite:
             raise ConfigError(f"{self.output} exists; choose another name, or set overwrite: true", ["output"])
         if self._is_table() and (len(self.topics) > 1 or self.topics[0].startswith("/sensors/")):
             raise ConfigError("a .csv output takes one topic, of estimates; a recording takes any", ["topics"])
@@ -47,15 +48,14 @@ class Recorder(Node):
     def run(self, context: Context) -> None:
         # Each message is flushed at once, so that a recorder that is killed loses none that it has handled.
         with writing(self.output):
+            file = OutputFile(self.output, "w" if self.overwrite else "x", self.output)
+        with file:
             if self._is_table():
-                mode = "w" if self.overwrite else "x"
-                with self.output.open(mode, buffering=1, encoding="utf-8", newline="") as text:
-                    table = EstimateTable(text)
-                    context.receive(lambda _, body: table.write(body))
+                table = EstimateTable(file.as_text(line_buffering=True))
+                context.receive(lambda _, body: table.write(body))
             else:
-                with self.output.open("wb" if self.overwrite else "xb") as file:
-                    recording = RecordingWriter(file, self.topics)
-                    context.receive(lambda topic, body: recording.write(time.time(), topic, body))
+                recording = RecordingWriter(file, self.topics)
+                context.receive(lambda topic, body: recording.write(time.time(), topic, body))
         context.log.info("wrote %s", self.output)
 
     def _is_table(self) -> bool:

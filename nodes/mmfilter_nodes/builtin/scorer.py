@@ -11,6 +11,7 @@ from pydantic import Field
 import mmfilter
 from mmfilter import ConfigError, Names, unknown_name
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
+from mmfilter_nodes.console import print_lines
 from mmfilter_nodes.evaluation.scoring import RAW, Rmse, Series
 from mmfilter_nodes.evaluation.truth import direct_channels, position_states
 from mmfilter_nodes.runtime.node import Node
@@ -93,7 +94,7 @@ class Scorer(Node):
             )
             for label, rmse in scores.items()
         ]
-        print(f"RMSE over {', '.join(states)}" if self.states else "Position RMSE", *align_columns(rows), sep="\n")
+        print_lines(f"RMSE over {', '.join(states)}" if self.states else "Position RMSE", *align_columns(rows))
         if self.plot:
             from mmfilter_nodes.evaluation.plots import plot_states, plot_tracks
 
@@ -101,7 +102,7 @@ class Scorer(Node):
                 plot_states(self.plot, states, truth, tracks, scores, broken)
             else:
                 plot_tracks(self.plot, config, states, truth, tracks, scores)
-            print(f"saved {self.plot}")
+            print_lines(f"saved {self.plot}")
 
     def _scored_states(self, config: mmfilter.EstimatorConfig) -> Sequence[str]:
         return self.states or position_states(config)[:2]

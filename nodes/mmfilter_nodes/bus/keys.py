@@ -57,14 +57,17 @@ class Keys:
 def create(stem: Path) -> tuple[Path, Path]:
     """Writes a new key pair, and returns the public file and the secret file. It never replaces an existing one."""
     public_file, secret_file = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")
+    stem.parent.mkdir(parents=True, exist_ok=True)  # first, as `new/../host` leads nowhere until then
     for path in (secret_file, public_file):
         if os.path.lexists(path):
             raise BusError(f"{path} exists, and a key is never replaced; choose another name, or delete it")
     public, secret = (key.decode() for key in zmq.curve_keypair())
     public_text = f'curve\n    public-key = "{public}"\n'
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    _write_new(secret_file, f'# Secret: keep it on its host.\n{public_text}    secret-key = "{secret}"\n', 0o600)
-    _write_new(public_file, f"# Public: copy it freely.\n{public_text}", 0o644)
+    secret_text = f'# Secret: keep it on its host.\n{public_text}    secret-key = "{secret}"\n'
+    with contextlib.ExitStack() as undo:
+        _write_new(secret_file, secret_text, 0o600, undo)
+        _write_new(public_file, f"# Public: copy it freely.\n{public_text}", 0o644, undo)
+        undo.pop_all()
     return public_file, secret_file
 
 
@@ -86,7 +89,11 @@ def _read_key(path: Path, name: str, suffix: str) -> bytes:
     raise BusError(f"{path}: found no valid {name}; expected a {suffix} file from `mmfilter keys`")
 
 
-def _write_new(path: Path, text: str, mode: int) -> None:
-    """Creates a file that has its mode from the start, so that others can never read a secret."""
-    with open(path, "x", encoding="ascii", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-        file.write(text)
+def _write_new(path: Path, text: str, mode: int, undo: contextlib.ExitStack) -> None:
+    """Creates a file that has its mode from the start, so that others can never read a secret. `undo` removes it."""
+    try:
+        with open(path, "x", encoding="ascii", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            undo.callback(path.unlink)
+            file.write(text)
+    except OSError as error:
+        raise BusError(f"{path}: cannot be written: {error.strerror}") from None

@@ -9,6 +9,7 @@ import typer
 import mmfilter
 from mmfilter_nodes.commands.options import LaunchArguments
 from mmfilter_nodes.commands.shipped_files import find_file
+from mmfilter_nodes.console import print_lines
 
 
 def check(
@@ -27,14 +28,14 @@ def check(
     )
     if is_launch or arguments:
         nodes = launch_file.load(path, launch_file.parse_arguments(arguments or []))
-        print(f"{path}: a valid launch file")
+        print_lines(f"{path}: a valid launch file")
         for node in nodes:
             topics = " -> ".join(", ".join(side) or "none" for side in (node.subscribes, node.publishes))
-            print(f"  {node.name} ({node.entry.type}): {topics}")
+            print_lines(f"  {node.name} ({node.entry.type}): {topics}")
         for warning in graph.unpublished(nodes):
-            print(f"warning: {warning}", file=sys.stderr)
+            print_lines(f"warning: {warning}", file=sys.stderr)
     else:
         config = load_config(path)
-        print(f"{path}: a valid estimator file")
+        print_lines(f"{path}: a valid estimator file")
         for part in ("states", "sensors", "constraints"):
-            print(f"  {part}: {', '.join(getattr(config, part)) or 'none'}")
+            print_lines(f"  {part}: {', '.join(getattr(config, part)) or 'none'}")

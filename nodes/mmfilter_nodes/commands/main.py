@@ -1,65 +1,65 @@
-"""Assembles the `mmfilter` command from its subcommands."""
+"""Starts the `mmfilter` command, and sees that it ends without a traceback.
+
+Until `main` has set its handlers, Ctrl-C is Python's to report. So this file imports next to nothing before that.
+"""
 
 import signal
 import sys
-from typing import Annotated
 
-import typer
-
-from mmfilter import MMFilterError
-from mmfilter_nodes.commands.batch import batch
-from mmfilter_nodes.commands.bus import bus
-from mmfilter_nodes.commands.check import check
-from mmfilter_nodes.commands.diagnostics import diagnostics
-from mmfilter_nodes.commands.fit import fit
-from mmfilter_nodes.commands.keys import keys
-from mmfilter_nodes.commands.launch import launch
-from mmfilter_nodes.commands.plugins import plugins
-from mmfilter_nodes.commands.requests import reset, set_state
-from mmfilter_nodes.commands.run import run
-from mmfilter_nodes.commands.topic import topic_app
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+_RETRY_SECONDS = 0.05
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        from importlib.metadata import version
+class _Interruption:
+    """Turns Ctrl-C and SIGTERM into `KeyboardInterrupt`, so that both run the same clean-up."""
 
-        print(f"mmfilter {version('mmfilter')}")
-        raise typer.Exit
+    def __init__(self) -> None:
+        self.status = 0
+        self._numbers = [signal.SIGTERM]
+        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # a shell's background jobs ignore Ctrl-C
+            self._numbers.append(signal.SIGINT)
 
+    def listen(self) -> None:
+        for number in self._numbers:
+            signal.signal(number, self._on_signal)
 
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """Outlier-robust, constrained state estimation. Try: mmfilter launch circular_road"""
-    from mmfilter_nodes.console import log_to_stderr
+    def close(self) -> None:
+        """Lets a signal end the process outright, as nothing is left to clean up."""
+        for number in self._numbers:
+            signal.signal(number, signal.SIG_DFL)
 
-    log_to_stderr()
+    def _on_signal(self, number: int, _: object) -> None:
+        self.status = self.status or 128 + number
+        # The exception may arrive where Python prints it and carries on, as in a destructor or a library's set-up.
+        sys.excepthook = lambda *_: None
+        sys.unraisablehook = lambda lost: self._repeat(number) if lost.exc_type is KeyboardInterrupt else None
+        raise KeyboardInterrupt
 
+    def _repeat(self, number: int) -> None:
+        import os
+        import threading
 
-# `--help` lists the commands in this order.
-for command in (launch, run, fit, check, plugins, bus, keys, reset, set_state, batch, diagnostics):
-    app.command()(command)
-app.add_typer(topic_app, name="topic")
+        timer = threading.Timer(_RETRY_SECONDS, os.kill, (os.getpid(), number))
+        timer.daemon = True
+        timer.start()
 
 
 def main() -> None:
     """Runs the command line. An expected failure is printed as one line, without a traceback."""
-    # SIGTERM is turned into an exception, so that it runs the same clean-up as Ctrl-C.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    interruption = _Interruption()
     try:
-        app(prog_name="mmfilter")
-    except (MMFilterError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(1)
+        interruption.listen()
+        from mmfilter_nodes.commands.app import run_app
+
+        run_app()
+    finally:
+        interruption.close()
+        if interruption.status:  # a library that was interrupted may have raised any error in its place
+            sys.exit(interruption.status)
+
+
+def __getattr__(name: str) -> object:
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from mmfilter_nodes.commands.app import app
+
+    return app

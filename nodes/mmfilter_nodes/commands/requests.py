@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from mmfilter_nodes.console import print_lines
+
 _NodeName = Annotated[str, typer.Argument(metavar="NODE", help="The estimator node's name.")]
 _Timeout = Annotated[float, typer.Option(min=0, help="Seconds to wait for the node's answer.")]
 
@@ -13,7 +15,7 @@ def reset(node: _NodeName, timeout: _Timeout = 10.0) -> None:
     from mmfilter_nodes.monitoring.requests import send_request
 
     send_request(node, {"request": "reset"}, timeout)
-    print(f"{node}: reset")
+    print_lines(f"{node}: reset")
 
 
 def set_state(
@@ -31,4 +33,4 @@ def set_state(
     send_request(
         node, {"request": "set_state", "mean": parse_state(values), "covariance": variance, "stamp": stamp}, timeout
     )
-    print(f"{node}: state set")
+    print_lines(f"{node}: state set")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.outputs import private_if_replacing, replace_file
 
 VERSION = 1
 MAX_BYTES = 64 << 20
@@ -32,11 +33,15 @@ def write(path: Path, checkpoint: Checkpoint) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")  # a fixed name, so that repeated kills leave only one such file
     partial.unlink(missing_ok=True)
-    with partial.open("xb") as file:
-        file.write(_MAGIC + msgpack.packb(envelope))
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    mode = private_if_replacing(path)
+    try:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(_MAGIC + msgpack.packb(envelope))
+            file.flush()
+            os.fsync(file.fileno())
+        replace_file(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
     if sys.platform != "win32":
         folder = os.open(path.parent, os.O_RDONLY)
         try:

@@ -1,5 +1,7 @@
 """Loads an estimator file, and checks the keys for tables, topics and ROS, which the engine does not interpret."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import mmfilter

@@ -14,6 +14,17 @@ ALWAYS_LOGGED = 10
 """After this many reports of one kind, a sensor that comes and goes is logged the 100th time, the 1000th and so on."""
 
 
+def warn_of_held_back(estimator: Estimator) -> None:
+    """Call this when the measurements end. It warns of any whose stamps were still waiting to be confirmed."""
+    if dropped := estimator.snapshot()["stream"]["set_aside"]:
+        stamp, index, *_ = dropped[0]
+        name, time = list(estimator.config.sensors)[index], estimator.time
+        why = "is far ahead of" if stamp > time else "is older than the history kept at"
+        logger.warning(
+            "Sensor %r at %s: the stamp %s %s; dropped %d measurement(s).", name, stamp, why, time, len(dropped)
+        )
+
+
 @dataclass
 class _Sensor:
     """One sensor's counts, and what has been reported about it. `readings` and `outliers` count each channel."""

@@ -1,8 +1,10 @@
 """Draws the scorer's plots of tracks against the truth."""
 
 import contextlib
+import io
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Annulus, Rectangle
+from matplotlib.text import Text
 
 from mmfilter import Array, EstimatorConfig
 from mmfilter_nodes.evaluation.scoring import RAW, Rmse, Series
-from mmfilter_nodes.logs.outputs import atomic_write
+from mmfilter_nodes.logs.outputs import atomic_file
+from mmfilter_nodes.text import MAX_CELL, as_line
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")  # distinguishable with colour blindness
 _CLOSE_UP_STEPS = 4
@@ -93,7 +97,7 @@ def plot_states(
             margin = 0.1 * (high - low) or 1.0
             panel.set(ylabel=state, ylim=(low - margin, high + margin))
             panel.grid(alpha=0.3)
-        strip.set_yticks(range(len(rows)), rows)
+        strip.set_yticks(range(len(rows)), [as_line(row, MAX_CELL) for row in rows])
         strip.set(xlabel="time", ylim=(max(len(rows), 1) - 0.5, -0.5), title="Steps that break a constraint")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
 
@@ -101,10 +105,14 @@ def plot_states(
 @contextlib.contextmanager
 def _saved_figure(path: Path, height: float) -> Iterator[Figure]:
     """Yields a figure to draw on, and then saves it."""
-    with matplotlib.rc_context({"text.parse_math": False}):  # labels are the user's text, not TeX
+    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():  # labels are not TeX
+        warnings.filterwarnings("ignore", "(?s)Glyph .* missing")  # the printed table still shows every name
         yield (figure := Figure(figsize=(11, height), layout="constrained"))
-        with atomic_write(path) as partial:
-            figure.savefig(partial, dpi=110)
+        for label in figure.findobj(Text):
+            label.set_text(as_line(label.get_text(), MAX_CELL))
+        figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].casefold(), dpi=110)
+    with atomic_file(path) as file:
+        file.write(picture.getvalue())
 
 
 def _styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:

@@ -90,6 +90,8 @@ def main() -> None:
         with serve(Address.from_environment()) as address:
             print(address, flush=True)
             sys.stdin.buffer.read()
+    except BrokenPipeError:  # the launcher was stopped while the bus started
+        pass
     except BusError as error:
         print(error, flush=True)
         sys.exit(1)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from mmfilter import ConfigError, MMFilterError, NodeType, installed_plugins, re
 from mmfilter_nodes.launching.entries import Arg, Condition, File, Group, Include, Namespaced, NodeEntry
 from mmfilter_nodes.launching.naming import Naming, refuse_unused
 from mmfilter_nodes.launching.substitutions import Budget, Scope
-from mmfilter_nodes.logs.outputs import same_file
+from mmfilter_nodes.logs.inputs import Inputs, paths_in
 from mmfilter_nodes.runtime.node import Node
 
 MAX_ACTIONS = 10_000
@@ -240,24 +241,16 @@ def _expand_except_children(settings: Any, scope: Scope) -> Any:
     return {**settings, **scope.expand(_without(settings, "children"))} if isinstance(settings, Mapping) else settings
 
 
-def _paths_in(value: Any) -> Iterator[Path]:
-    """Yields every path among a node's parameters."""
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, (Mapping, list, tuple)):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _paths_in(item)
-
-
 def _refuse_overwriting(nodes: Sequence[PlannedNode], launch_files: Sequence[Path]) -> None:
     """Raises if a node would write a launch file, or a file that any other parameter names."""
+    keys = [Path(name) for variable in ("MMFILTER_KEY", "MMFILTER_BUS_KEY") if (name := os.environ.get(variable))]
     for writer in nodes:
         for output in (*writer.node.writes(), *writer.node.keeps()):
-            users = [("the launch", file) for file in launch_files]
+            users = [("the launch", file) for file in (*launch_files, *keys)]
             for other in nodes:
-                users += [(f"node {other.name!r}", path) for path in _paths_in(dict(other.node))]
+                users += [(f"node {other.name!r}", path) for path in paths_in(other.node)]
             with contextlib.suppress(ValueError):  # the parameter that names the output itself is not a clash
                 users.remove((f"node {writer.name!r}", output))
             for user, path in users:
-                if same_file(path, output):
+                if output in Inputs([path]):
                     raise ConfigError(f"node {writer.name!r} would write {output}, which {user} also uses")

@@ -17,7 +17,7 @@ def start_module(
     The process has its own session, so the terminal's Ctrl-C reaches only the launcher, which stops things in order.
     """
     return subprocess.Popen(
-        [sys.executable, "-u", "-c", _PROGRAM.format(module), label],
+        [sys.executable, "-u", "-c", _PROGRAM.format(module), label.encode()],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=stderr,

@@ -8,7 +8,7 @@ from pathlib import Path
 from mmfilter_nodes.bus.messages import Body, MalformedMessage
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.bags import require_rosbags, typestore
-from mmfilter_nodes.logs.outputs import writing
+from mmfilter_nodes.logs.outputs import replace_file, writing
 from mmfilter_nodes.ros.names import ODOMETRY, ODOMETRY_TOPIC, TRANSFORMS
 from mmfilter_nodes.ros.odometry import MessageMaker, MotionReader
 
@@ -39,6 +39,6 @@ def estimate_bag(path: Path, states: Sequence[str]) -> Iterator[Callable[[Body],
                             bag.write(connection, motion.stamp_ns, raw)
 
                 yield write
-            next(folder.glob("*.mcap")).replace(target)
+            replace_file(next(folder.glob("*.mcap")), target)
     except MalformedMessage as error:  # the states or an estimate cannot be written as Odometry
         raise FileError(f"{path}: {error}") from None

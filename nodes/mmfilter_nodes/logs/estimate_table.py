@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import IO
 
 from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
-from mmfilter_nodes.text import escape_formula
+from mmfilter_nodes.text import as_cell, claim_name
 
 _DETAIL_COLUMNS = ("status", "sensor", "solver", "iterations", "min_weight", "active", "violated")
 
@@ -44,7 +44,7 @@ class EstimateTable:
 @functools.lru_cache(maxsize=256)
 def _cells(*texts: str) -> str:
     """Returns texts as CSV cells, quoted and safe for a spreadsheet. The same few texts recur, so they are cached."""
-    return _quoted([escape_formula(text) for text in texts])
+    return _quoted([as_cell(text) for text in texts])
 
 
 def _quoted(cells: Sequence[str]) -> str:
@@ -54,8 +54,10 @@ def _quoted(cells: Sequence[str]) -> str:
 
 
 def _header(states: Sequence[str]) -> list[str]:
-    """Returns the columns' names. A state whose name clashes with another column gets the prefix `state_`."""
-    deviations = [f"sd_{state}" for state in states]
-    taken = {"t", *deviations, *_DETAIL_COLUMNS}
-    means = [f"state_{state}" if state in taken else escape_formula(state) for state in states]
-    return ["t", *means, *deviations, *_DETAIL_COLUMNS]
+    """Returns the columns' names, which all differ. A state named like another column gets the prefix `state_`."""
+    taken = {"t", *_DETAIL_COLUMNS}
+    deviations = [claim_name(as_cell(f"sd_{state}"), taken, "sd_") for state in states]
+    # The states that clash go last, so that none of them takes the name of one that does not.
+    in_turn = sorted(states, key=lambda state: as_cell(state) in taken)
+    means = {state: claim_name(as_cell(state), taken, "state_") for state in in_turn}
+    return ["t", *(means[state] for state in states), *deviations, *_DETAIL_COLUMNS]

@@ -64,13 +64,14 @@ class Dashboard:
 
     def record(self, report: Body, now: float) -> None:
         if isinstance(report.get("node"), str):
-            self.reports[sanitise(report["node"], 60)] = now, report
+            self.reports[report["node"]] = now, report
             if len(self.reports) > MAX_NODES:
                 del self.reports[min(self.reports, key=lambda name: self.reports[name][0])]
 
     def render(self, now: float) -> RenderableType:
         nodes, estimators, sensors, notes = [], [], [], []
-        for name, (heard, report) in sorted(self.reports.items()):
+        for node, (heard, report) in sorted(self.reports.items()):
+            name = sanitise(node, 60)
             nodes.append([Text(name), *_node_cells(report, now - heard)])
             if "sensors" in report:
                 estimators.append([Text(name), *_estimator_cells(report)])

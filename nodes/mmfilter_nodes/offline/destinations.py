@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -10,26 +9,19 @@ from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.estimate_bag import estimate_bag
 from mmfilter_nodes.logs.estimate_table import EstimateTable
-from mmfilter_nodes.logs.outputs import atomic_text_file, same_file
+from mmfilter_nodes.logs.inputs import Inputs
+from mmfilter_nodes.logs.outputs import atomic_text_file, same_file, standard_output
 
 
-def refuse_to_overwrite(output: Path, option: str, inputs: Sequence[Path | None]) -> None:
-    """Raises if the output is one of the inputs, or is inside an input bag. `option` is the flag that named it."""
-    for source in filter(None, inputs):
-        if output.is_file() and same_file(output, source):
-            raise FileError(f"{output}: is an input of this run; give {option} another name")
-        if source.is_dir() and same_file(output.parent, source):
-            raise FileError(f"{output}: is inside the bag {source}; give {option} another folder")
-
-
-def check_destinations(output: Path | None, report: Path | None, inputs: Sequence[Path | None]) -> None:
+def check_destinations(output: Path | None, report: Path | None, inputs: Inputs) -> None:
     """Raises if an output would overwrite an input or the other output, or is a kind of bag that cannot be written."""
+    inputs.protect_from_standard_output()
     if output:
-        refuse_to_overwrite(output, "-o", inputs)
+        inputs.protect_from(output, "-o")
         if output.suffix in (".bag", ".db3"):
             raise FileError(f"{output}: a bag is written as MCAP; expected a name that ends in .mcap")
     if report:
-        refuse_to_overwrite(report, "--report", inputs)
+        inputs.protect_from(report, "--report")
         if output and same_file(output, report):
             raise FileError(f"{report}: is given for both -o and --report; expected a name for each")
 
@@ -41,7 +33,8 @@ def open_output(output: Path | None, states: Sequence[str], *, discard: bool) ->
     Without an `output`, the estimates go to standard output, or nowhere if `discard` is set.
     """
     if output is None and not discard:
-        yield EstimateTable(sys.stdout).write
+        with standard_output() as file:
+            yield EstimateTable(file).write
     elif output and output.suffix == ".mcap":
         with estimate_bag(output, states) as write:
             yield write

@@ -7,14 +7,15 @@ import numpy as np
 
 import mmfilter
 from mmfilter import Array, ConfigError, Estimator, EstimatorConfig, MeasurementError, MMFilterError
-from mmfilter_nodes.console import logger
+from mmfilter_nodes.console import logger, print_lines
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.estimation.health import warn_of_held_back
 from mmfilter_nodes.estimation.tracking import fuse
 from mmfilter_nodes.evaluation.truth import Truth
-from mmfilter_nodes.logs.outputs import atomic_write
+from mmfilter_nodes.logs.inputs import Inputs, files_named_in
+from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.logs.sources import LogSource, open_logs
-from mmfilter_nodes.offline.destinations import refuse_to_overwrite
 from mmfilter_nodes.offline.segments import Segment, Segmenter
 from mmfilter_nodes.offline.tuned_file import apply_fit, as_yaml, copy_without_aliases
 from mmfilter_nodes.runtime.signals import killable
@@ -32,13 +33,15 @@ def fit_logs(
 ) -> None:
     """Fits the settings, writes the tuned file, and prints what changed."""
     sources = [LogSource.parse(argument) for argument in logs]
-    refuse_to_overwrite(output, "-o", [estimator_file, *(source.path for source in sources), truth])
     config, settings = load_config(estimator_file), copy_without_aliases(mmfilter.read_yaml(estimator_file))
+    inputs = Inputs([estimator_file, *files_named_in(config), *(source.path for source in sources), truth])
+    inputs.protect_from(output, "-o")
+    inputs.protect_from_standard_output()
     reference = Truth(truth, config, time_column) if truth else None
-    # The output is opened first, so that a path that cannot be written fails before the long search.
-    with atomic_write(output) as partial, partial.open("w", encoding="utf-8") as file:
-        log = _longest_segment(config, sources, time_column)
-        true_values = _true_values(reference, log.times) if reference else None
+    log = _longest_segment(config, sources, time_column)
+    true_values = _true_values(reference, log.times) if reference else None
+    # The output is opened before the long search, so that a path that cannot be written fails early.
+    with atomic_text_file(output) as file:
         try:
             result = mmfilter.fit(Estimator(config), **log.arguments(), truth=true_values, fixed=fixed)
         except ConfigError as error:
@@ -54,7 +57,7 @@ def fit_logs(
         remarks = [f"Noise settings fitted to {len(log)} measurements, {method}.", *result.warnings]
         file.write(as_yaml({"version": 1, **settings}, remarks))
 
-    print(f"Fitted to {len(log)} measurements, {method}, and written to {output}")
+    print_lines(f"Fitted to {len(log)} measurements, {method}, and written to {output}")
     print(*align_columns([("setting", "given", "fitted"), *changes]), sep="\n")
     if reference:
         scores = [
@@ -82,6 +85,7 @@ def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time
                 raise entry.error(error) from None
     for line in log_set.skipped_rows():
         logger.warning("%s", line)
+    warn_of_held_back(estimator)
     if not (segments := segmenter.segments):
         raise FileError(f"{', '.join(str(source.path) for source in sources)}: expected measurements, and found none")
     if len(segments) > 1:

@@ -15,11 +15,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mmfilter import Estimator, MMFilterError
+from mmfilter_nodes.console import print_lines
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.estimation.health import warn_of_held_back
 from mmfilter_nodes.estimation.tracking import Tracker
 from mmfilter_nodes.evaluation.reports.verdict import judge
 from mmfilter_nodes.evaluation.truth import Truth
+from mmfilter_nodes.logs.inputs import Inputs, files_named_in
 from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.logs.sources import LogSource, open_logs
 from mmfilter_nodes.offline.destinations import check_destinations, open_output
@@ -42,9 +45,10 @@ def run_logs(
 ) -> None:
     """Runs an estimator over the logs, writes its estimates and any report, and prints a summary."""
     sources = [LogSource.parse(argument) for argument in logs]
-    check_destinations(output, report, [estimator_file, *(source.path for source in sources), truth])
     estimator = Estimator(load_config(estimator_file, solver))
     config, tracker = estimator.config, Tracker(estimator)
+    inputs = Inputs([estimator_file, *files_named_in(config), *(source.path for source in sources), truth])
+    check_destinations(output, report, inputs)
     reference = Truth(truth, config, time_column) if truth else None
     summary = RunSummary(config, reference, is_smoothed=smooth, has_report=bool(report))
     segmenter = Segmenter(config)
@@ -72,6 +76,7 @@ def run_logs(
                     write(body)
                     summary.add_estimate(body, tracker.innovations(index) if report else None)
             show_progress()
+        warn_of_held_back(estimator)
         if smooth:
             for body, innovations in segmenter.smooth(estimator):
                 write(body)
@@ -85,6 +90,7 @@ def run_logs(
             from mmfilter_nodes.evaluation.reports.page import render
 
             page.write(render(summary.report_data, estimator_file, logs))
+            page.flush()
             lines.append(f"Report written to {report}: {judge(summary.report_data).headline}")
     # If the estimates went to standard output, the summary must not be mixed with them.
-    print(*lines, sep="\n", file=sys.stdout if output or truth or report else sys.stderr)
+    print_lines(*lines, file=sys.stdout if output or truth or report else sys.stderr)

@@ -10,6 +10,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
 from mmfilter import EstimatorConfig, Fit, Plugin
+from mmfilter_nodes.text import as_line
 
 DIGITS = 4
 _LINE_WIDTH = 120
@@ -76,6 +77,6 @@ def as_yaml(settings: Mapping[str, Any], remarks: Sequence[str]) -> str:
     yaml, text = YAML(), io.StringIO()
     yaml.width = _LINE_WIDTH
     yaml.indent(mapping=2, sequence=4, offset=2)
-    text.writelines(f"# {line}\n" for remark in remarks for line in textwrap.wrap(remark, _LINE_WIDTH - 2))
+    text.writelines(f"# {line}\n" for remark in remarks for line in textwrap.wrap(as_line(remark), _LINE_WIDTH - 2))
     yaml.dump(_styled(settings), text)
     return text.getvalue()

@@ -2,18 +2,38 @@ import subprocess
 import sys
 
 import pytest
+import typer
+from typer.testing import CliRunner
+
+from mmfilter_nodes.commands.main import app
 
 
 @pytest.mark.parametrize(
     ("module", "heavy"),
     [
         ("commands.main", {"numpy", "pydantic", "zmq", "matplotlib"}),
+        ("commands.app", {"numpy", "pydantic", "zmq", "matplotlib"}),
         ("hooks", {"numpy", "numba", "zmq", "matplotlib"}),
     ],
 )
 def test_heavy_libraries_load_only_when_needed(module, heavy):
     program = f"import sys, mmfilter_nodes.{module}; print(*sys.modules)"
     assert heavy.isdisjoint(subprocess.check_output([sys.executable, "-c", program], text=True).split())
+
+
+def test_every_command_has_its_help():
+    def visit(command, *words):
+        result = CliRunner().invoke(app, [*words, "--help"], catch_exceptions=False)
+        assert (result.exit_code, result.output.split()[0]) == (0, "Usage:")
+        for name, subcommand in getattr(command, "commands", {}).items():
+            assert name in result.output
+            visit(subcommand, *words, name)
+
+    visit(typer.main.get_command(app))
+
+
+def test_wrong_usage_is_explained(command):
+    assert "Missing argument" in command("run", status=2)
 
 
 def test_plugins_lists_declarations_as_written(command):

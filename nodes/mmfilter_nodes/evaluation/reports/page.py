@@ -12,6 +12,7 @@ from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.figures import Figures, report_style
 from mmfilter_nodes.evaluation.reports.verdict import Level, judge
 from mmfilter_nodes.evaluation.violations import constraints_on
+from mmfilter_nodes.text import as_line
 
 _STATES_PER_PICTURE = 12
 _BADGES = {Level.GOOD: "fine", Level.NOTE: "remark", Level.DOUBT: "check", Level.BAD: "problem"}
@@ -152,7 +153,7 @@ def _sources(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Ite
 
 def _element(tag: str, text: str, style: str = "") -> str:
     attribute = f' class="{style}"' if style else ""
-    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
+    return f"<{tag}{attribute}>{escape(as_line(text))}</{tag}>"
 
 
 def _cell(value: str | float) -> str:
@@ -172,5 +173,5 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
 
 
 def _picture(png: bytes, description: str, caption: str = "") -> str:
-    image = f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    image = f'<img alt="{escape(as_line(description))}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
     return f"<figure>{image}{_element('figcaption', caption, 'note') if caption else ''}</figure>"
