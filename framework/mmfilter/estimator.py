@@ -19,9 +19,9 @@ from mmfilter.filtering.arguments import as_time, as_vector
 from mmfilter.filtering.intake import Intake
 from mmfilter.filtering.readings import Reading
 from mmfilter.labels import in_order
-from mmfilter.results import ChannelHealth, Estimate, Track
+from mmfilter.results import ChannelHealth, Estimate, Origin, Track, origin_of
 from mmfilter.solvers import codes
-from mmfilter.solvers.outliers import RECENT_READINGS
+from mmfilter.solvers.outliers import MISFITS, RECENT_READINGS
 
 if TYPE_CHECKING:
     from mmfilter.filtering.engine import Engine
@@ -85,6 +85,12 @@ class Estimator:
             return self._timeline.history.time if self._timeline.history.time > -math.inf else None
 
     @property
+    def origin(self) -> Origin | None:
+        """The latitude, longitude and height from which geodetic sensors measure the states, once that is known."""
+        with self._lock:
+            return origin_of(self._timeline.history.record, self._engine.layout)
+
+    @property
     def counters(self) -> dict[str, int]:
         """How often each kind of event has happened in `step`. A reset does not clear them."""
         with self._lock:
@@ -94,10 +100,15 @@ class Estimator:
     def health(self) -> dict[str, dict[str, ChannelHealth]]:
         """For each sensor and channel, how well its recent readings have agreed with the estimate."""
         with self._lock:
-            counts, verdicts = self._by_channel("outlier_counts"), self._by_channel("health")
+            counts, verdicts, misfits = map(self._by_channel, ("outlier_counts", "health", "misfits"))
         return {
             sensor: {
-                name: ChannelHealth(int(counts[sensor][name]), RECENT_READINGS, health != codes.AGREEING)
+                name: ChannelHealth(
+                    int(counts[sensor][name]),
+                    RECENT_READINGS,
+                    health != codes.AGREEING,
+                    MISFITS[int(misfits[sensor][name])],
+                )
                 for name, health in channels.items()
             }
             for sensor, channels in verdicts.items()
@@ -183,7 +194,8 @@ class Estimator:
         from mmfilter.filtering.batch import as_track, filter_log
 
         readings = self._intake.readings(ys, times, sensor, variances, C, controls)
-        return as_track(self._engine, filter_log(self._engine, readings))
+        batch = filter_log(self._engine, readings)
+        return as_track(self._engine, batch, origin_of(self._engine.record, self._engine.layout))
 
     @_exclusive
     def smooth(
@@ -222,6 +234,7 @@ class Estimator:
         merged = np.where(np.isnan(given), layout.part(record, "mean"), given)
         layout.set_state(record, merged, covariance_matrix(covariance, len(given), "covariance"))
         layout.part(record, "unknown")[~np.isnan(given)] = 0.0
+        self._engine.establish(record, np.ones(len(given), dtype=np.bool_))
         if time is not None:
             layout.set_time(record, as_time(time))
         self._timeline.restart(record)

@@ -23,8 +23,10 @@ class Status(str, enum.Enum):
     """Converged, and within the constraints."""
     PREDICTED = "predicted"
     """As `ok`, but no channel was measured."""
+    INCONSISTENT = "inconsistent"
+    """Fused, but the recent innovations do not fit the stated covariance, so do not trust this estimate."""
     RECOVERED = "recovered"
-    """As `ok`, after the covariance was inflated to follow a sensor that kept disagreeing."""
+    """As `ok`, just after the track was lost and started again from the recent measurements."""
     MAX_ITERATIONS = "max_iterations"
     """The best feasible point so far, but not converged."""
     SOLVER_FAILED = "solver_failed"
@@ -56,6 +58,17 @@ class ChannelHealth(NamedTuple):
     """`outliers` counts among this many of the channel's last readings."""
     disagreeing: bool
     """Set from when over half of them are outliers until a quarter are, and for all in `Estimator.disagreeing`."""
+    misfit: str | None = None
+    """How its innovations do not fit their covariance, if they do not: `offset`, `scatter` or `lag`."""
+
+
+Origin = tuple[float, float, float]
+"""Latitude and longitude in degrees, and height in metres."""
+
+
+def origin_of(record: Array, layout: RecordLayout) -> Origin | None:
+    latitude, longitude, height = record[layout.slices["origin"]].tolist()
+    return None if math.isnan(latitude) else (latitude, longitude, 0.0 if math.isnan(height) else height)
 
 
 class Estimate:
@@ -89,6 +102,11 @@ class Estimate:
     def time(self) -> float:
         """The newest stamp that has been fused. Without stamps, it is the step's number, counted from 0."""
         return self._record.item(self._layout.header["time"])
+
+    @property
+    def origin(self) -> Origin | None:
+        """The place on earth from which geodetic sensors measure the states, or None while there is none."""
+        return origin_of(self._record, self._layout)
 
     @property
     def sensor(self) -> str:
@@ -193,6 +211,8 @@ class Track:
     residuals: Array
     _codes: NDArray[np.int16] = field(repr=False)
     _layout: RecordLayout = field(repr=False)
+    origin: Origin | None = None
+    """That of the last row."""
 
     def __len__(self) -> int:
         return len(self.times)

@@ -6,7 +6,7 @@ import copy
 import functools
 import os
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,7 +17,15 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from mmfilter.arrays import Array, covariance_matrix, positions
 from mmfilter.config.constraints import ConstraintTable, resolve_constraints
 from mmfilter.config.contradictions import refuse_contradictions
-from mmfilter.config.system import ResolvedModel, ResolvedSensor, label, own_copy, resolve_model, resolve_sensor
+from mmfilter.config.system import (
+    ResolvedModel,
+    ResolvedSensor,
+    dependencies,
+    label,
+    own_copy,
+    resolve_model,
+    resolve_sensor,
+)
 from mmfilter.config.yaml_file import read_yaml
 from mmfilter.errors import ConfigError, blaming, listed, unknown_name
 from mmfilter.labels import as_list_in_order, has_labels
@@ -61,10 +69,10 @@ class Initial(Parameters):
 
 
 class Recovery(Parameters):
-    """When to follow a sensor that keeps disagreeing."""
+    """Whether to challenge a track that its readings disagree with, and how soon a lone sensor may."""
 
     enabled: bool = True
-    patience: int = Field(default=40, ge=2, le=10**9, description="How many steady outliers in a row to sit out.")
+    patience: int = Field(default=40, ge=2, le=10**9, description="How many outliers in a row to sit out.")
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,22 @@ class System:
     covariance: Array
     unknown: NDArray[np.bool_]
     """For each state, whether its first value must come from measurements."""
+    origin: Array
+    """The stated origin, (3,), or NaN."""
+
+    @functools.cached_property
+    def drivers(self) -> NDArray[np.bool_]:
+        """For each sensor, the states that it reads and those that move them, such as a position's velocity."""
+        moves, drivers = dependencies(self.model, self.mean), np.array([sensor.reads for sensor in self.sensors])
+        while ((more := drivers | (drivers @ moves)) != drivers).any():
+            drivers = more
+        return drivers
+
+    @functools.cached_property
+    def hidden_angles(self) -> NDArray[np.bool_]:
+        """For each sensor, the angle states that affect its readings, unless it reads them directly."""
+        is_direct = np.array([sensor.reads & (sensor.matrix is not None) for sensor in self.sensors])
+        return np.asarray(self.drivers & ~is_direct & np.isin(np.arange(len(self.mean)), self.model.angles))
 
 
 class EstimatorConfig(Parameters):
@@ -100,6 +124,9 @@ class EstimatorConfig(Parameters):
         default=None, gt=0, description="A stamp farther ahead waits to be confirmed. By default it follows the rate."
     )
     recovery: Recovery = Field(default_factory=Recovery)
+    origin: Vector | None = Field(
+        default=None, description="[latitude, longitude, height] for all geodetic sensors. By default the first fix."
+    )
 
     @classmethod
     def load(
@@ -215,7 +242,8 @@ class EstimatorConfig(Parameters):
         with blaming(label(self.surrogate), "surrogate"):
             curvature = own_copy(self.surrogate.curvature(), Curvature)
         with blaming("initial", "initial"):
-            return System(model, sensors, table, curvature, label(self.surrogate), *_prior(self.initial, model))
+            prior = _prior(self.initial, model)
+        return System(model, sensors, table, curvature, label(self.surrogate), *prior, _origin(self.origin, sensors))
 
 
 def system_of(config: EstimatorConfig) -> System:
@@ -239,6 +267,15 @@ def _prior(initial: Initial, model: ResolvedModel) -> tuple[Array, Array, NDArra
     default[model.angles] = _DEFAULT_ANGLE_VARIANCE
     covariance = default if initial.covariance is None else initial.covariance
     return mean, covariance_matrix(covariance, size, "covariance"), unknown
+
+
+def _origin(stated: Sequence[float] | None, sensors: Sequence[ResolvedSensor]) -> Array:
+    """Returns the file's own origin, or else the only one that its sensors state, or else NaN."""
+    if stated is not None and not (len(stated) in (2, 3) and abs(stated[0]) <= 90 and abs(stated[1]) <= 360):
+        raise ConfigError(f"expected [latitude, longitude, height] in degrees, got {reprlib.repr(stated)}", ["origin"])
+    given = [stated] if stated else [getattr(sensor.form, "origin", None) for sensor in sensors]
+    origins = {(*each, 0.0)[:3] for each in given if each is not None}
+    return np.array(origins.pop() if len(origins) == 1 else [np.nan] * 3, dtype=np.float64)
 
 
 def _as_plain_data(value: Any) -> Any:

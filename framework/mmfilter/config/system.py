@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mmfilter.arrays import Array, covariance_matrix, finite_array, one_each, positions
+from mmfilter.backend.compiled import call_from_python
 from mmfilter.errors import ConfigError, blaming, shortened
 from mmfilter.plugin.forms import Dynamics, LinearDynamics, LinearObservation, NoiseLaw, Observation
 from mmfilter.plugin.frozen import frozen
@@ -59,6 +60,17 @@ class ResolvedSensor:
     shapes: Array
     peak_weights: Array
     """Each channel's MM weight at a residual of zero, (m,)."""
+    reads: NDArray[np.bool_]
+    """For each state, whether a reading depends on it."""
+
+    @property
+    def is_redundant(self) -> bool:
+        """Whether it has more channels than states to read, as four anchors in a plane do. They check each other."""
+        return len(self.channels) > int(self.reads.sum())
+
+    def is_rival(self, other: "ResolvedSensor") -> bool:
+        """Tells whether the other's channels are a second opinion on some of the states that this sensor reads."""
+        return self.is_redundant if other is self else bool((self.reads & other.reads).any())
 
 
 def own_copy(form: Any, *kinds: type) -> Any:
@@ -115,6 +127,7 @@ def resolve_sensor(name: str, sensor: SensorModel, model: ResolvedModel) -> Reso
             angles = np.flatnonzero(alone & (np.abs(matrix[:, model.angles]) == 1).any(axis=1)).tolist()
         else:
             angles = positions(form.angles, names, "angles", "channel")
+    reads = np.isin(np.arange(len(model.states)), states) if matrix is None else np.asarray(matrix.any(axis=0))
     noise_label = label(sensor.noise, name)
     with blaming(noise_label, "sensors", name, "noise"):
         law = own_copy(sensor.noise.law(), NoiseLaw)
@@ -132,7 +145,19 @@ def resolve_sensor(name: str, sensor: SensorModel, model: ResolvedModel) -> Reso
             correlation = finite_array(law.correlation, "covariance", (len(names), len(names)))
             np.linalg.cholesky(correlation)  # raises unless it is positive definite
     return ResolvedSensor(
-        name, label(sensor, name), form, names, states, matrix, angles, noise_label, law, scales, shapes, peak_weights
+        name,
+        label(sensor, name),
+        form,
+        names,
+        states,
+        matrix,
+        angles,
+        noise_label,
+        law,
+        scales,
+        shapes,
+        peak_weights,
+        reads,
     )
 
 
@@ -142,3 +167,21 @@ def _names(names: Sequence[str], key: str, limit: int) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         raise ConfigError(f"{shortened(max(names, key=list(names).count))!r} occurs twice among the {key}")
     return tuple(names)
+
+
+def dependencies(model: ResolvedModel, mean: Array) -> NDArray[np.bool_]:
+    """Returns whether state i's next value depends on state j, (n, n). A nonlinear model is probed at one point."""
+    form, n = model.form, len(mean)
+    if not isinstance(form, Dynamics):
+        assert model.polynomials is not None
+        return np.asarray(model.polynomials[0].any(axis=0))
+    point, controls = mean + np.linspace(0.3, 0.7, n), np.full(len(model.controls), 0.5)
+    try:
+        with np.errstate(all="ignore"):
+            here, *beside = (
+                call_from_python(form.transition, (x, controls.copy(), 0.1), form.parameters, (n,))
+                for x in point + np.vstack([np.zeros(n), 0.01 * np.eye(n)])
+            )
+    except Exception:  # the model need not be defined there
+        return np.ones((n, n), dtype=np.bool_)
+    return np.asarray((np.array(beside) != here).T)

@@ -4,97 +4,109 @@ import contextlib
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
 from mmfilter.errors import MMFilterError
+from mmfilter.filtering.conversion import shares_origin
 from mmfilter.filtering.counters import warn_of_batch
-from mmfilter.filtering.engine import Engine, is_overflow
+from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Reading, Readings
+from mmfilter.filtering.runner import give_readings, is_overflow
 from mmfilter.filtering.stamps import CONFIRMATIONS, longest_gap
 from mmfilter.filtering.timeline import Timeline
-from mmfilter.results import Track
+from mmfilter.filtering.trail import Trail
+from mmfilter.results import Origin, Track
 from mmfilter.solvers import codes
-from mmfilter.solvers.native.workspace import Batch
+from mmfilter.solvers.native.tables import Batch
 
 
 def filter_log(engine: Engine, readings: Readings, quiet: bool = False) -> Batch:
-    """Returns the estimates that `step` would give for the readings, one by one, from the prior."""
+    """Returns the estimates that `step` would give for the readings, one by one, from the prior.
+
+    The last of them is left in `engine.record`.
+    """
     if _is_in_order(engine, readings):
-        batch = new_batch(engine, readings.times)
+        batch = engine.new_batch(readings.times)
         try:
-            filter_sorted(engine, readings, batch)
+            trail, new_origins = filter_sorted(engine, readings, batch)
         except MMFilterError as error:
             if not is_overflow(error):  # the timeline starts again after a gap that is too long to predict across
                 raise
         else:
             if not quiet:
-                warn_of_batch(batch)
+                warn_of_batch(engine, batch, trail, new_origins)
             return batch
-    batch = new_batch(engine, readings.times)
-    _filter_through_timeline(engine, readings, batch, Timeline(engine, quiet))
+    batch = engine.new_batch(readings.times)
+    _filter_through_timeline(engine, readings, batch, quiet)
     return batch
 
 
-def filter_sorted(engine: Engine, readings: Readings, batch: Batch) -> None:
-    """Fills the batch. Once the first state is known, the kernels do all the remaining rows in one call."""
+def filter_sorted(engine: Engine, readings: Readings, batch: Batch) -> tuple[Trail, int]:
+    """Fills the batch. Returns its trail, and how often the origin was taken again.
+
+    The kernels run through the rows by themselves, except while the first state is unknown, and for a challenge.
+    """
+    counts, is_loaded, new_origins = engine.layout.channel_counts, False, 0
     with _attached(engine, batch):
+        engine.use_trail(Trail(engine.layout))
         engine.record[:] = engine.prior
-        while batch.next_row < batch.length and not batch.has_priors and engine.initializer.is_pending():
-            engine.fuse(engine.record, readings.row(batch.next_row, engine.layout.channel_counts))
+        while batch.next_row < batch.length:
+            if not batch.has_priors and engine.initializer.is_pending():
+                engine.fuse(engine.record, readings.row(batch.next_row, counts))
+            else:
+                if not is_loaded:
+                    load_readings(engine, readings, batch, batch.next_row)
+                if not engine.run(codes.RUN_BATCH):
+                    break
+                is_loaded = not engine.challenge(readings.row(batch.next_row, counts))
+            new_origins += engine.header.has_new_origin
             engine.run(codes.STORE_ROW)
-        if batch.next_row < batch.length:
-            load_readings(engine, readings, batch)
-            engine.run(codes.RUN_BATCH)
+        return engine.trail, new_origins
 
 
-def new_batch(engine: Engine, times: Array) -> Batch:
-    layout, length = engine.layout, len(times)
-    n, m = len(layout.states), max(layout.channel_counts)
-    return Batch(
-        length=length,
-        times=times,
-        means=np.empty((length, n)),
-        covariances=np.empty((length, n * n)),
-        weights=np.empty((length, m)),
-        residuals=np.empty((length, m)),
-        codes=np.empty((length, codes.FLAG_COLUMNS + len(layout.constraints)), dtype=np.int16),
-    )
+def load_readings(engine: Engine, readings: Readings, batch: Batch, first_row: int = 0) -> None:
+    """Gives the batch its inputs, with each sensor's values converted from `first_row` on."""
+    give_readings(batch, readings)
+    if engine.has_conversions:
+        batch.values = readings.values.copy()
+        _convert_in_order(engine, readings, batch.values, np.arange(first_row, batch.length))
 
 
-def load_readings(engine: Engine, readings: Readings, batch: Batch) -> None:
-    """Gives the batch its inputs, with each sensor's values converted."""
-    batch.values = readings.values.copy() if engine.has_conversions else readings.values
-    for sensor in np.unique(readings.sensors).tolist() if engine.has_conversions else ():
-        own = readings.of_sensor(sensor), slice(engine.layout.channel_counts[sensor])
-        batch.values[own] = engine.convert(batch.values[own], sensor)
-    batch.sensors, batch.has_sensors = readings.sensors, len(readings.sensors) > 1
-    if readings.variances is not None:
-        batch.variances, batch.has_variances = readings.variances, True
-    if readings.matrices is not None:
-        batch.matrices, batch.has_matrices = readings.matrices.reshape(batch.length, -1), True
-    if readings.controls is not None:
-        batch.controls, batch.has_controls = readings.controls, True
-    reading = engine.work.reading
-    reading.sensor = int(readings.sensors[0])
-    reading.has_variances, reading.has_matrix = batch.has_variances, batch.has_matrices
+def _convert_in_order(engine: Engine, readings: Readings, values: Array, rows: NDArray[np.intp]) -> None:
+    sensors = np.broadcast_to(readings.sensors, len(values))
+    # Sensors that share the origin must offer their first fixes in the order of the rows.
+    sharing = [index for index, sensor in enumerate(engine.system.sensors) if shares_origin(sensor)]
+    width = max((engine.layout.channel_counts[index] for index in sharing), default=0)
+    origin, done = engine.layout.part(engine.record, "origin")[:width], np.zeros(len(values), dtype=np.bool_)
+    for row in rows[np.isin(sensors[rows], sharing)].tolist() if len(sharing) > 1 else ():
+        if not np.isnan(origin).any():
+            break
+        own, done[row] = ([row], slice(engine.layout.channel_counts[sensors[row]])), True
+        values[own] = engine.convert(values[own], sensors[row])
+    rows = rows[~done[rows]]
+    for sensor in np.unique(sensors[rows]).tolist():
+        part = rows[sensors[rows] == sensor], slice(engine.layout.channel_counts[sensor])
+        values[part] = engine.convert(values[part], sensor)
 
 
-def as_track(engine: Engine, batch: Batch) -> Track:
-    n = len(engine.layout.states)
+def as_track(engine: Engine, batch: Batch, origin: Origin | None) -> Track:
+    layout, n = engine.layout, len(engine.layout.states)
     covariances = batch.covariances.reshape(batch.length, n, n)
-    return Track(batch.times, batch.means, covariances, batch.weights, batch.residuals, batch.codes, engine.layout)
+    return Track(batch.times, batch.means, covariances, batch.weights, batch.residuals, batch.codes, layout, origin)
 
 
 @contextlib.contextmanager
 def _attached(engine: Engine, batch: Batch) -> Iterator[None]:
-    """Lets the kernels use the batch, and puts the row's number on any error."""
-    engine.work.batch = batch
+    """Lets the kernels use the batch, and puts the row's number on any error. The estimator's own trail is put back."""
+    engine.work.batch, trail = batch, engine.trail
     try:
         yield
     except MMFilterError as error:
         raise type(error)(f"row {batch.next_row}: {error}") from error.__cause__
     finally:
         engine.work.batch = Batch()
+        engine.use_trail(trail)
 
 
 @np.errstate(over="ignore")
@@ -116,10 +128,11 @@ def _is_in_order(engine: Engine, readings: Readings) -> bool:
     return not len(ties) or bool((np.diff(readings.ranks())[ties] >= 0).all())
 
 
-def _filter_through_timeline(engine: Engine, readings: Readings, batch: Batch, timeline: Timeline) -> None:
+def _filter_through_timeline(engine: Engine, readings: Readings, batch: Batch, quiet: bool) -> None:
     layout, batch.times = engine.layout, readings.times.copy()
     set_aside: list[tuple[Reading, int]] = []
     with _attached(engine, batch):
+        timeline = Timeline(engine, quiet)
         for row in range(batch.length):
             batch.next_row, reading = row, readings.row(row, layout.channel_counts)
             records, answered = timeline.submit(reading), [(reading, row)]

@@ -6,25 +6,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmfilter.arrays import Array
+from mmfilter.filtering.conversion import is_geodetic
 from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.misfits import describe_misfits
 from mmfilter.filtering.readings import Reading
-from mmfilter.results import Estimate
+from mmfilter.filtering.trail import Trail
+from mmfilter.results import Estimate, origin_of
 from mmfilter.solvers import codes
-from mmfilter.solvers.native.workspace import Batch
+from mmfilter.solvers.native.tables import Batch
 
 logger = logging.getLogger("mmfilter")
 
 COUNTERS = (
     "fused", "late", "too_late", "wild_stamps", "resets", "not_finite", "odd_variances", "recoveries",
-    "ipopt_steps", "not_converged", "infeasible",
+    "ipopt_steps", "not_converged", "infeasible", "inconsistent",
 )  # fmt: skip
 _NOT_FINITE = "values that are not finite are set aside"
+_RECOVERED = "the track was lost, and the estimator recovered by starting again from the recent measurements"
+_NEW_ORIGIN = "the first fix was far from the rest, so the origin was taken again, and is now"
 _ODD_VARIANCE = "a variance is zero, negative or not a number; the configured scale is used in its place"
 
 
 class Counters:
     def __init__(self, engine: Engine, quiet: bool) -> None:
-        self._quiet = quiet
+        self._engine, self._quiet, self._last_inconsistent = engine, quiet, -1
         self.counts = dict.fromkeys(COUNTERS, 0)
         self._layout, self._has_events = engine.layout, engine.header.cell("has_events")
         self.occurrences: dict[tuple[str, int], int] = {}
@@ -57,20 +62,29 @@ class Counters:
         self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(dropped)} measurement(s)")
 
     def _count_events(self, reading: Reading, record: Array) -> None:
-        status, solver, not_finite, odd_variances, recovered = (
+        status, solver, not_finite, odd_variances, restart_step, step = (
             self._layout.integer(record, name)
-            for name in ("status", "solver", "not_finite", "odd_variances", "recovered")
+            for name in ("status", "solver", "not_finite", "odd_variances", "restart_step", "steps")
         )
         self.counts["ipopt_steps"] += solver == codes.IPOPT
         if not_finite:
             self.counts["not_finite"] += not_finite
-            self._warn("not_finite", reading, _NOT_FINITE, once=True)
+            self._warn("not_finite", reading, _not_finite(self._engine), once=True)
         if odd_variances:
             self.counts["odd_variances"] += odd_variances
             self._warn("odd_variances", reading, _ODD_VARIANCE, once=True)
-        if recovered:
+        has_new_origin = self._layout.integer(record, "has_new_origin")
+        if restart_step == step or has_new_origin:
             self.counts["recoveries"] += 1
-            self._warn("recoveries", reading, "it kept disagreeing, so the estimator recovered by following it")
+            self._warn("recoveries", reading, f"it kept disagreeing: {_RECOVERED}")
+        if has_new_origin:
+            self._warn("origin", reading, f"{_NEW_ORIGIN} {origin_of(record, self._layout)}")
+        if status == codes.INCONSISTENT:
+            self.counts["inconsistent"] += 1
+            # Looking takes as long as several steps, so it is done as a run begins, and then now and again.
+            if step != self._last_inconsistent + 1 or step % 16 == 0:
+                self._warn_of_misfits(reading.time)
+            self._last_inconsistent = step
         if status == codes.INFEASIBLE:
             self.counts["infeasible"] += 1
             names = ", ".join(Estimate(record, self._layout).violated)
@@ -78,6 +92,13 @@ class Counters:
         elif status in (codes.MAX_ITERATIONS, codes.SOLVER_FAILED):
             self.counts["not_converged"] += 1
             self._warn("not_converged", reading, "the estimate did not converge")
+
+    def _warn_of_misfits(self, time: float) -> None:
+        """Warns once for each sensor and each way in which its innovations do not fit."""
+        for sensor, kind, words in describe_misfits(self._engine.system, self._engine.trail.misfit_counts):
+            if not self._quiet and (kind, sensor) not in self.occurrences:
+                self.occurrences[kind, sensor] = 1
+                logger.warning("Sensor %r at %s: %s", self._layout.sensors[sensor], time, words)
 
     def _warn(self, kind: str, reading: Reading, message: str, once: bool = False) -> None:
         """Logs a sensor's first warning of this kind. Unless `once`, it logs the 10th, the 100th and so on too."""
@@ -89,16 +110,25 @@ class Counters:
             )
 
 
-def warn_of_batch(batch: Batch) -> None:
+def warn_of_batch(engine: Engine, batch: Batch, trail: Trail, new_origins: int) -> None:
     """Logs one warning for each kind of trouble in a batch that the kernels filtered."""
     column = batch.codes[:, codes.STATUS_COLUMN]
     statuses = np.bincount(column[column > codes.PREDICTED], minlength=codes.TOO_LATE + 1)
     for count, message in (
-        (batch.not_finite, _NOT_FINITE),
+        (batch.not_finite, _not_finite(engine)),
         (batch.odd_variances, _ODD_VARIANCE),
-        (statuses[codes.RECOVERED], "the estimator recovered by following a sensor that kept disagreeing"),
+        (statuses[codes.RECOVERED], _RECOVERED),
+        (new_origins, f"{_NEW_ORIGIN} {origin_of(engine.record, engine.layout)}"),
         (statuses[codes.MAX_ITERATIONS] + statuses[codes.SOLVER_FAILED], "an estimate did not converge"),
         (statuses[codes.INFEASIBLE], "found no state that satisfies the constraints"),
     ):
         if count:
             logger.warning("%d time(s) in %d rows: %s.", count, batch.length, message)
+    if count := statuses[codes.INCONSISTENT]:
+        for sensor, _, words in describe_misfits(engine.system, trail.misfit_counts):
+            logger.warning("Sensor %r, in some of %d rows: %s", engine.layout.sensors[sensor], count, words)
+
+
+def _not_finite(engine: Engine) -> str:
+    has_fixes = any(map(is_geodetic, engine.system.sensors))
+    return _NOT_FINITE + ", and so are fixes at latitude 0 and longitude 0" * has_fixes

@@ -1,59 +1,52 @@
-"""Passes one reading to the kernels, and turns their failures into exceptions."""
-
-from __future__ import annotations
+"""Fuses one reading: converts it, finds the first state, runs the kernels, and challenges a track in trouble."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mmfilter.arrays import Array, aligned_zeros
-from mmfilter.config.estimator_config import EstimatorConfig, system_of
-from mmfilter.errors import MeasurementError, MMFilterError, PluginError
-from mmfilter.filtering.conversion import convert
+from mmfilter.arrays import Array
+from mmfilter.config.estimator_config import EstimatorConfig
+from mmfilter.filtering.challenges import Challenges, Restart
+from mmfilter.filtering.conversion import convert, shares_origin
 from mmfilter.filtering.initializer import Initializer
 from mmfilter.filtering.readings import Reading
+from mmfilter.filtering.runner import Runner
 from mmfilter.solvers import codes
-from mmfilter.solvers.native import entry
-from mmfilter.solvers.native.assembly import assemble
-from mmfilter.solvers.native.binding import Binder
-from mmfilter.solvers.native.workspace import Header
-from mmfilter.solvers.record import RecordLayout
 
-if TYPE_CHECKING:
-    from mmfilter.solvers.ipopt.step import IpoptStep
+STALE_ORIGIN, NEAR_ORIGIN = 10e3, 1e3
+"""In metres. A restart that jumps farther than the first, from within the second of the origin, takes a new origin."""
 
 
-class Engine:
-    """Owns the kernels' workspace, `work`. Its `record` is scratch: callers keep the filter's state themselves."""
+class Engine(Runner):
+    """If `restarts` is a list, each restart of the track is added to it, for the smoother."""
 
     def __init__(self, config: EstimatorConfig) -> None:
-        self.config, self.system = config, system_of(config)
-        channels = {sensor.name: len(sensor.channels) for sensor in self.system.sensors}
-        self.layout = RecordLayout(
-            Header.slots, config.states, len(config.controls), channels, list(config.constraints)
-        )
-        self.record, self._binder = aligned_zeros(self.layout.size), Binder()
-        self.work = assemble(config, self.layout, self.record, self._binder)
-        self.work.ipopt = self._binder.callback(lambda: self.ipopt.solve())
-        self._run_kernels = entry.bind(self.work)
-        self.initializer = Initializer(self.system, self.layout, self.record, config.history)
-        self.prior = self.layout.new_record(self.system.mean, self.system.covariance)
-        self.layout.part(self.prior, "unknown")[:] = self.initializer.awaited
+        super().__init__(config)
+        system, layout = self.system, self.layout
+        self.initializer = Initializer(system, layout, self.record, config.history)
+        self.prior = layout.new_record(system.mean, system.covariance)
+        layout.part(self.prior, "unknown")[:] = self.initializer.awaited
+        layout.part(self.prior, "origin")[:] = system.origin
+        self.establish(self.prior, ~system.unknown)
+        self.restarts: list[Restart] | None = None
         # The rest saves `fuse` from looking these up for every reading.
-        self.header, reading = self.work.record.header, self.work.reading
+        reading = self.work.reading
         self._time, self._sensor = reading.cell("time"), reading.cell("sensor")
         self._has_variances, self._has_matrix = reading.cell("has_variances"), reading.cell("has_matrix")
-        self._values = [reading.values[:count] for count in channels.values()]
+        self._values = [reading.values[:count] for count in layout.channel_counts]
         self._awaits_states = bool(self.initializer.awaited.any())
-        self.has_conversions = any(sensor.form.convert for sensor in self.system.sensors)
+        self.has_conversions = any(sensor.form.convert for sensor in system.sensors)
 
     @functools.cached_property
-    def ipopt(self) -> IpoptStep:
-        """The plain MM loop. It is made on first use, because Pyomo takes a second to import."""
-        from mmfilter.solvers.ipopt.step import IpoptStep
+    def _challenges(self) -> Challenges:
+        return Challenges(self.config)
 
-        return IpoptStep(self.config, self.work, self._run_kernels)
+    def establish(self, record: Array, stated: NDArray[np.bool_]) -> None:
+        """Gives the track its full patience with each sensor whose states the user has stated."""
+        for index, sensor in enumerate(self.system.sensors):
+            if stated[sensor.reads].all():
+                self.layout.sensor_part(record, "support", index)[:] = self.config.recovery.patience
 
     def fuse(self, record: Array, reading: Reading) -> Array:
         """Returns the record that follows `record` after one reading. `header` describes it until the next call."""
@@ -74,31 +67,48 @@ class Engine:
         if control is not None:
             np.copyto(self.work.record.control, control, where=~np.isnan(control))
 
-        self.run(codes.STEP)
+        if self.run(codes.STEP):
+            self.challenge(reading)
         if starting and self.initializer.is_waiting(time):
             self.header.status = codes.WAITING
         return self.record.copy()
 
     def convert(self, values: Array, sensor: int) -> Array:
         """Returns rows of a sensor's raw values, (T, m), as the sensor models them."""
-        first = self.layout.sensor_part(self.record, "first_readings", sensor)
-        return convert(self.system.sensors[sensor], values, first)
+        return convert(self.system, self.layout, self.record, sensor, values)
 
-    def run(self, command: int) -> None:
-        """Has the kernels carry out a command, and raises if they fail."""
-        outcome = self._run_kernels(command)
-        if not outcome:  # DONE
-            return
-        self._binder.raise_if_failed()
-        time, sensor = self.work.reading.time, self.system.sensors[self.work.reading.sensor]
-        if outcome == codes.MODEL_FAILED:
-            step = f"from time {self.header.time} to {time}"
-            raise PluginError(f"{self.system.model.label} gave no finite state and covariance {step}")
-        if outcome == codes.SENSOR_FAILED:
-            raise PluginError(f"{sensor.label} or its noise law gave numbers that are not finite at time {time}")
-        raise MeasurementError(f"the state or its covariance overflowed at time {time}")
+    def challenge(self, reading: Reading) -> bool:
+        """Challenges the track in `record`, which has just fused this reading. Returns whether the origin moved."""
+        sensor = self.work.sensors[reading.sensor]
+        restart = self._challenges.hold(
+            self.record, self.trail, sensor.matrix if reading.matrix is None else reading.matrix
+        )
+        if restart is None:
+            return False
+        if self.restarts is not None:
+            self.restarts.append(restart)
+        if not self._has_stale_origin(restart, reading.sensor):
+            return False
+        self._start_in_new_frame(reading)
+        return True
 
+    def _has_stale_origin(self, restart: Restart, index: int) -> bool:
+        """Tells whether the origin came from a first fix that was nowhere near the track."""
+        sensor = self.system.sensors[index]
+        if not shares_origin(sensor) or np.isfinite(self.layout.part(self.prior, "origin")).any():
+            return False
+        lost, found = restart.lost_mean[sensor.states], restart.means[0, sensor.states]
+        is_unproven = restart.is_young or np.linalg.norm(lost) < NEAR_ORIGIN
+        return bool(is_unproven and min(np.linalg.norm(found), np.linalg.norm(found - lost)) > STALE_ORIGIN)
 
-def is_overflow(error: MMFilterError) -> bool:
-    """Tells whether a step failed because its numbers grew too large, and not because a plugin raised an error."""
-    return error.__cause__ is None or isinstance(error.__cause__, OverflowError)
+    def _start_in_new_frame(self, reading: Reading) -> None:
+        """Starts from the prior with this reading as the first fix, since nothing in the old frame carries over."""
+        layout, start, step = self.layout, self.prior.copy(), self.header.steps
+        layout.part(start, "control")[:] = self.work.record.control
+        layout.set_time(start, reading.time)
+        layout.set_integer(start, "steps", step - 1)
+        layout.set_integer(start, "restart_step", step - 1)
+        self.fuse(start, reading)
+        if self.header.status < codes.RECOVERED:
+            self.header.status = codes.RECOVERED
+        self.header.has_events = self.header.has_new_origin = 1

@@ -1,17 +1,21 @@
 """Fuses readings in the order of their stamps, whatever order they arrive in."""
 
+import contextlib
 import itertools
 from collections import deque
+from collections.abc import Iterator
 
 from mmfilter.arrays import Array
 from mmfilter.filtering.counters import Counters
 from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Reading
+from mmfilter.filtering.trail import Trail
 from mmfilter.solvers import codes
 from mmfilter.solvers.record import READING_PARTS
 
 MAX_BYTES, MAX_READINGS = 32 << 20, 10_000
 """Limits on the history besides its length in seconds, so that memory stays flat at any rate."""
+MAX_SET_ASIDE = 1000
 MAX_TIES = 500
 """A snapshot keeps the readings that share the newest stamp, unless a stuck clock gave more than this many."""
 
@@ -25,6 +29,9 @@ class History:
         self.entries: deque[tuple[Reading, Array]] = deque()
         self.record = self.base = start  # the base is the record from before the oldest entry
         self.time = self.base_time = engine.layout.time(start)
+        # A confirmed gap fuses the readings that were set aside at once, and may have to take them back.
+        self.trail = Trail(engine.layout, engine.layout.integer(start, "steps") + 1, self._capacity + MAX_SET_ASIDE)
+        engine.use_trail(self.trail)
 
     def insert(self, reading: Reading) -> Array:
         """Fuses a reading that is no older than `base_time`, and returns the record of its estimate."""
@@ -50,6 +57,18 @@ class History:
         before = self.entries[-count - 1][1] if count < len(self.entries) else self.base
         return before, [self.entries[i][0] for i in range(-count, 0)]
 
+    @contextlib.contextmanager
+    def keeping_trail_on_failure(self, record: Array) -> Iterator[None]:
+        """Undoes what steps from an earlier record write to the trail, if one of them fails."""
+        first, last = (self._engine.layout.integer(each, "steps") for each in (record, self.record))
+        rows = self.trail.read(first + 1, last)
+        try:
+            yield
+        except BaseException:
+            self.trail.write(first + 1, *rows)
+            self._engine.use_trail(self.trail)
+            raise
+
     def _insert_late(self, reading: Reading) -> Array:
         """Fuses the reading in its place, and then the newer ones again. If one fails, nothing changes."""
         entries, rank, newer = self.entries, reading.rank, []
@@ -57,10 +76,13 @@ class History:
             if other.time < reading.time or (other.time == reading.time and other.rank <= rank):
                 break
             newer.append(other)
-        own = self._engine.fuse(entries[-len(newer) - 1][1] if len(newer) < len(entries) else self.base, reading)
-        replayed = [(reading, own)]
-        for other in reversed(newer):
-            replayed.append((other, self._engine.fuse(replayed[-1][1], other)))
+        record = entries[-len(newer) - 1][1] if len(newer) < len(entries) else self.base
+        replayed = []
+        with self.keeping_trail_on_failure(record):
+            for each in (reading, *reversed(newer)):
+                record = self._engine.fuse(record, each)
+                replayed.append((each, record))
+        own = replayed[0][1]
         self._counters.count_replayed_step(reading, own, is_late=reading.time < self.time)
         for _ in newer:
             entries.pop()

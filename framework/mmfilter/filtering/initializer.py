@@ -22,9 +22,7 @@ class Initializer:
         self._system, self._layout, self._record, self._longest_wait = system, layout, record, longest_wait
         self._unknown = layout.part(record, "unknown")
         self._first_time = layout.part(record, "first_time")
-        self._reads = np.zeros((len(system.sensors), len(system.mean)), dtype=np.bool_)
-        for reads, sensor in zip(self._reads, system.sensors, strict=True):
-            reads[sensor.states if sensor.matrix is None else sensor.matrix.any(axis=0)] = True
+        self._reads = np.array([sensor.reads for sensor in system.sensors])
         self.awaited = system.unknown & self._reads.any(axis=0)
         """The states that `initial` leaves out and that a sensor reads."""
 

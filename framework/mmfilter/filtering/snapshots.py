@@ -16,19 +16,24 @@ from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig
 from mmfilter.errors import ConfigError, MeasurementError
 from mmfilter.filtering.arguments import as_numbers
+from mmfilter.filtering.conversion import shares_origin
 from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.history import MAX_TIES
 from mmfilter.filtering.readings import Reading
 from mmfilter.filtering.timeline import Stream, Timeline
 from mmfilter.plugin.sensor import SensorSource
 from mmfilter.solvers import codes
-from mmfilter.solvers.record import RecordLayout
+from mmfilter.solvers.record import HEALTH_PARTS, UNHEARD_PARTS, RecordLayout
 
 VERSION = 1
 
-_MAY_BE_MISSING = ("heard", "intervals", "first_readings", "gathered", "first_time")
-_REQUIRED = ("mean", "root", "control", "streaks", "offsets", "unknown", *_MAY_BE_MISSING)
-_PARTS = (*_REQUIRED, "health", "outlier_bits", "outlier_counts", "unopposed", "flags")
-_INTEGERS = ("steps", "sensor", "status", "solver")
+_MAY_BE_MISSING = (*UNHEARD_PARTS, "intervals", "first_time", "origin")
+_REQUIRED = (
+    "mean", "root", "control", "streaks", "offsets", "unknown",
+    "heard", "intervals", "first_readings", "gathered", "first_time",
+)  # fmt: skip
+_PARTS = tuple(dict.fromkeys((*_REQUIRED, *HEALTH_PARTS, "flags", "levels", "origin")))
+_INTEGERS = ("steps", "restart_step", "next_challenge", "last_trouble", "lost_challenges", "sensor", "status", "solver")
 _PACE = ("first_time", "last_gap", "previous_gap", "span", "intervals")
 
 
@@ -36,11 +41,15 @@ def take(timeline: Timeline) -> dict[str, Any]:
     """Returns all that the timeline needs to go on, but for its history of earlier stamps."""
     config, layout, stream = timeline.engine.config, timeline.engine.layout, timeline.stream
     before_jump, (before_ties, ties) = timeline.undo_record(), timeline.history.ties()
+    trail, step = timeline.history.trail, layout.integer(timeline.history.record, "steps")
+    first = trail.oldest_needed(before_ties)
+    rows, matrices = trail.read(first, step)
     return {
         "version": VERSION,
         "configuration": _fingerprint(config),
         "states": list(config.states),
         **_plain_record(layout, timeline.history.record),
+        "trail": {"steps": len(rows), "rows": _plain(rows), "matrices": _plain(matrices)},
         "stream": {
             "pace": _plain(np.array([getattr(stream, name) for name in _PACE])),
             "set_aside": list(map(_plain_reading, stream.set_aside)),
@@ -61,21 +70,28 @@ def restore(timeline: Timeline, snapshot: object) -> None:
     record = _read_record(engine, snapshot)
     try:
         stream, before_ties, ties = _read_stream(engine, snapshot.get("stream"), engine.layout.time(record))
+        trail = _read_trail(engine, snapshot.get("trail"), engine.layout.integer(record, "steps"))
     except (LookupError, TypeError, ValueError, OverflowError) as error:
-        raise ConfigError(f"is damaged: {error}", ["stream"]) from None
-    entries, previous = [], before_ties
-    for reading in ties:
-        previous = record if reading is ties[-1] else engine.fuse(previous, reading)
-        entries.append((reading, previous))
+        raise ConfigError(f"the snapshot's stream or trail is damaged: {error}") from None
+    earlier = timeline.export()
     timeline.restart(record)
-    timeline.stream = stream
-    if entries:
-        timeline.history.entries.extend(entries)
-        timeline.history.base = before_ties
+    history, timeline.stream = timeline.history, stream
+    history.trail.begin_with(*trail)
+    try:
+        history.base = previous = before_ties if ties else record
+        for reading in ties:
+            previous = record if reading is ties[-1] else engine.fuse(previous, reading)
+            history.entries.append((reading, previous))
+    except BaseException:
+        timeline.adopt(earlier)
+        raise
 
 
 def _plain(numbers: Array) -> list[Any]:
-    return [x if math.isfinite(x) else None if math.isnan(x) else str(x) for x in numbers.ravel().tolist()]
+    plain = numbers.astype(object).ravel()
+    for odd, text in ((np.isnan, None), (np.isposinf, "inf"), (np.isneginf, "-inf")):
+        plain[odd(numbers).ravel()] = text
+    return list(plain.tolist())
 
 
 def _numbers(plain: Any, shape: tuple[int, ...], name: str, finite: bool = False) -> Array:
@@ -102,8 +118,7 @@ def _read_record(engine: Engine, plain: Mapping[str, Any]) -> Array:
             target = layout.part(record, name)
             target[:] = _numbers(plain.get(name), target.shape, name, finite=name not in _MAY_BE_MISSING)
     if "health" not in plain:
-        is_overruled = layout.part(record, "streaks") > engine.config.recovery.patience
-        layout.part(record, "health")[is_overruled] = codes.OVERRULED
+        _migrate(engine, record)
     root = layout.part(record, "root")
     layout.part(record, "covariance")[:] = root @ root.T
     time = plain.get("time", math.nan)
@@ -111,7 +126,7 @@ def _read_record(engine: Engine, plain: Mapping[str, Any]) -> Array:
         if not (isinstance(time, (int, float)) and abs(time) <= np.finfo(np.float64).max.item()):
             raise ConfigError("expected a finite number, or none", ["time"])
         layout.set_time(record, time)
-        for name, limit in zip(_INTEGERS, (2**62, len(layout.sensors), codes.HELD, codes.AUTO), strict=True):
+        for name, limit in zip(_INTEGERS, (*[2**62] * 5, len(layout.sensors), codes.HELD, codes.AUTO), strict=True):
             if name in plain:
                 layout.set_integer(record, name, _index(plain[name], limit, name) or int(name == "steps"))
     return record
@@ -152,13 +167,37 @@ def _read_stream(engine: Engine, plain: Any, time: float) -> tuple[Stream, Array
     return stream, before_ties, ties
 
 
+def _read_trail(engine: Engine, plain: Any, step: int) -> tuple[int, Array, Array]:
+    """Returns the arguments for `Trail.begin_with`."""
+    plain = {"steps": 0, "rows": [], "matrices": []} if plain is None else plain
+    layout, count = engine.layout, _index(plain["steps"], min(step, engine.trail.max_rows + MAX_TIES) + 1, "steps")
+    rows = _numbers(plain["rows"], (count, engine.trail.width), "rows")
+    times, sensors, has_matrix = rows[:, :3].T
+    if not (np.isin(sensors, range(len(layout.sensors))).all() and np.isfinite(times).all()):
+        raise ValueError("expected a finite stamp and a sensor in each row")
+    shape = int(np.count_nonzero(has_matrix)), max(layout.channel_counts) * len(layout.states)
+    return step + 1 - count, rows, _numbers(plain["matrices"], shape, "matrices")
+
+
+def _migrate(engine: Engine, record: Array) -> None:
+    """Fills in what release 0.1.0 did not store."""
+    layout, patience = engine.layout, engine.config.recovery.patience
+    layout.part(record, "health")[layout.part(record, "streaks") > patience] = codes.OVERRULED
+    layout.part(record, "support")[:] = patience
+    origin = layout.part(record, "origin")
+    for index, sensor in enumerate(engine.system.sensors):
+        first_fix = layout.sensor_part(record, "first_readings", index)
+        if shares_origin(sensor) and np.isnan(origin[0]):
+            origin[: len(first_fix)] = first_fix
+
+
 def _fingerprint(config: EstimatorConfig) -> str:
-    """Returns a hash of the model, sensors and constraints.
+    """Returns a hash of the model, sensors, constraints and origin.
 
     It covers only the settings that were given, so that a release with new defaults still opens old snapshots.
     """
     given = config.to_mapping()
     source = SensorSource.model_fields.keys()
     sensors = [[name, {key: each[key] for key in each.keys() - source}] for name, each in given["sensors"].items()]
-    mathematics = [given["model"], sensors, given.get("constraints", {})]
+    mathematics = [given["model"], sensors, given.get("constraints", {}), *filter(None, [given.get("origin")])]
     return hashlib.sha256(json.dumps(mathematics, sort_keys=True, default=repr).encode()).hexdigest()

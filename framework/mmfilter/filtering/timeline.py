@@ -15,14 +15,14 @@ from typing import Any
 from mmfilter.arrays import Array
 from mmfilter.errors import MMFilterError
 from mmfilter.filtering.counters import Counters
-from mmfilter.filtering.engine import Engine, is_overflow
-from mmfilter.filtering.history import History
+from mmfilter.filtering.engine import Engine
+from mmfilter.filtering.history import MAX_SET_ASIDE, History
 from mmfilter.filtering.readings import Reading
+from mmfilter.filtering.runner import is_overflow
 from mmfilter.filtering.stamps import CONFIRMATIONS, is_clock_restart, longest_gap
 from mmfilter.solvers import codes
 from mmfilter.solvers.record import READING_PARTS
 
-MAX_SET_ASIDE = 1000
 UNDO_READINGS = 10
 """A jump ahead that was believed can be undone until this many readings have followed it."""
 
@@ -57,14 +57,17 @@ class Timeline:
     def export(self) -> tuple[Any, ...]:
         """Returns all that a copy needs, history and counters included. Records never change, so they are shared."""
         history, counters = self.history, self.counters
-        late = history.base, history.base_time, list(history.entries)
+        first, last = history.trail.oldest_usable(history.base), self.engine.layout.integer(history.record, "steps")
+        trail = first, *history.trail.read(first, last)
+        late = history.base, history.base_time, list(history.entries), trail, history.trail.misfit_counts.copy()
         return history.record, late, copy.copy(self.stream), dict(counters.counts), dict(counters.occurrences)
 
     def adopt(self, exported: tuple[Any, ...]) -> None:
         """Goes on from what `export` returned."""
         record, late, stream, self.counters.counts, self.counters.occurrences = exported
         self.restart(record)
-        self.history.base, self.history.base_time, entries = late
+        self.history.base, self.history.base_time, entries, trail, self.history.trail.misfit_counts[:] = late
+        self.history.trail.begin_with(*trail)
         self.history.entries.extend(entries)
         self.stream = stream
 
@@ -177,6 +180,7 @@ class Timeline:
             records = [self._fuse(reading) for reading in sorted(run, key=lambda each: each.rank)]
         except BaseException:
             self.history, self.stream = history, stream
+            self.engine.use_trail(history.trail)
             self.counters.counts.update(counts)
             raise
         self.counters.count_set_aside(status, 1 - len(run))

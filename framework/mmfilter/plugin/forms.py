@@ -60,6 +60,13 @@ class LinearObservation:
     """(m, len(states))."""
     convert: Callable[[Array, Array], Array] | None = None
     """Turns raw readings (T, m) into y, given each channel's first value (m,), which may be NaN."""
+    geodetic: bool = False
+    """Whether the channels are latitude, longitude and perhaps height, and the states east, north and perhaps up.
+
+    `convert` is then given the estimator's one origin, (3,), in place of the sensor's own first values.
+    """
+    origin: Sequence[float] | None = None
+    """For a geodetic sensor that states an origin of its own."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
 from mmfilter.errors import MeasurementError
-from mmfilter.filtering.batch import as_track, filter_log, filter_sorted, new_batch
+from mmfilter.filtering.batch import as_track, filter_log, filter_sorted
+from mmfilter.filtering.challenges import Restart
+from mmfilter.filtering.conversion import shares_origin
 from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Readings
-from mmfilter.results import Track
+from mmfilter.results import Track, origin_of
+from mmfilter.smoothing.restarts import mend_lost_stretches
 from mmfilter.smoothing.trajectory import Trajectory
 from mmfilter.solvers import codes
-from mmfilter.solvers.native.workspace import Batch
+from mmfilter.solvers.native.tables import Batch
 
 logger = logging.getLogger("mmfilter")
 
@@ -23,27 +26,44 @@ _PARTS = ("times", "means", "covariances", "weights", "residuals", "codes")
 
 def smooth_log(engine: Engine, readings: Readings) -> Track:
     """The rows may come in any order, which the track keeps. A row that the filter set aside is not smoothed."""
-    order = readings.sorting_order()
-    batch = filter_log(engine, readings.take(order))
-    statuses = batch.codes[:, codes.STATUS_COLUMN]
-    if (statuses < codes.WAITING).any():
-        kept = np.flatnonzero(statuses <= codes.WAITING)
-        part = _rows_of(batch, kept)
-        _smooth_in_place(engine, readings.take(order[kept]), part)
-        for name in _PARTS:
-            getattr(batch, name)[kept] = getattr(part, name)
-    return as_track(engine, _rows_of(batch, np.argsort(order)))
+    order, prior = readings.sorting_order(), engine.prior
+    try:
+        batch, restarts = _filter_in_one_frame(engine, readings.take(order))
+        origin, statuses = origin_of(engine.record, engine.layout), batch.codes[:, codes.STATUS_COLUMN]
+        if (statuses < codes.WAITING).any():
+            kept = np.flatnonzero(statuses <= codes.WAITING)
+            part = _rows_of(batch, kept)
+            _smooth_in_place(engine, readings.take(order[kept]), part, restarts)
+            for name in _PARTS:
+                getattr(batch, name)[kept] = getattr(part, name)
+    finally:
+        engine.prior, engine.restarts = prior, None
+    return as_track(engine, _rows_of(batch, np.argsort(order)), origin)
+
+
+def _filter_in_one_frame(engine: Engine, readings: Readings) -> tuple[Batch, list[Restart]]:
+    """Filters the log. It leaves the last origin in the engine's prior, so that the whole log is in that frame."""
+    layout = engine.layout
+    if any(map(shares_origin, engine.system.sensors)) and np.isnan(engine.system.origin).all():
+        filter_log(engine, readings, quiet=True)
+        engine.prior = engine.prior.copy()
+        layout.part(engine.prior, "origin")[:] = layout.part(engine.record, "origin")
+    engine.restarts = []
+    batch = filter_log(engine, readings)
+    # A log that is filtered a second time, through the timeline, reports its restarts again.
+    return batch, list({each.first: each for each in engine.restarts}.values())
 
 
 def _rows_of(batch: Batch, rows: NDArray[np.intp]) -> Batch:
     return Batch(length=len(rows), **{name: getattr(batch, name)[rows] for name in _PARTS})
 
 
-def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch) -> None:
+def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts: list[Restart]) -> None:
     statuses = batch.codes[:, codes.STATUS_COLUMN]
     started = int(np.argmax(statuses < codes.WAITING))
     batch.means[:started], batch.covariances[:started] = batch.means[started], batch.covariances[started]
-    jumps = dict(_backdate_jump(batch, row) for row in np.flatnonzero(statuses == codes.RECOVERED).tolist())
+    jumps = mend_lost_stretches(batch, restarts, engine.system.model.angles)
+    is_inconsistent = statuses == codes.INCONSISTENT
 
     trajectory = Trajectory(engine, readings, batch, jumps)
     passes, unconverged = trajectory.optimise()
@@ -53,6 +73,7 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch) -> None:
     batch.covariances[:] = trajectory.covariances(by_rule=True)
 
     statuses[:] = np.where(np.isnan(batch.weights).all(axis=1), codes.PREDICTED, codes.OK)
+    statuses[is_inconsistent] = codes.INCONSISTENT
     statuses[list(jumps)] = codes.RECOVERED
     statuses[unconverged] = codes.MAX_ITERATIONS
     statuses[projected >= codes.MAX_ITERATIONS] = projected[projected >= codes.MAX_ITERATIONS]
@@ -61,30 +82,12 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch) -> None:
         logger.warning("%d of %d smoothed states did not converge or are infeasible.", failed, batch.length)
 
 
-def _backdate_jump(batch: Batch, recovered: int) -> tuple[int, Array]:
-    """Moves a jump that the filter followed late, at the row `recovered`, back to the row at which it happened.
-
-    That is where the sensor's run of low weights began. Returns the row, and the deviations that allow the jump.
-    """
-    sensors, start = batch.codes[:, codes.SENSOR_COLUMN], recovered
-    present = ~np.isnan(batch.weights[recovered])
-    for row in range(recovered - 1, 0, -1):
-        weights = batch.weights[row, present]
-        if sensors[row] == sensors[recovered] and not np.isnan(weights).all():
-            if np.nanmin(weights) >= 0.5:
-                break
-            start = row
-    jump = batch.means[recovered] - batch.means[recovered - 1]
-    batch.means[start:recovered] += jump
-    return start, np.abs(jump) + np.sqrt(batch.covariances[recovered, :: len(jump) + 1])
-
-
 def _project(engine: Engine, readings: Readings, batch: Batch, covariances: Array) -> NDArray[np.int16]:
     """Projects each state onto the constraints, which ADMM meets only approximately. Returns the statuses.
 
     The projection is a filter step without a reading, from the smoothed state as its prior.
     """
-    projection = new_batch(engine, batch.times)
+    projection = engine.new_batch(batch.times)
     projection.means[:], projection.covariances[:], projection.has_priors = batch.means, covariances, True
     nothing = dataclasses.replace(readings, values=np.full_like(readings.values, np.nan), variances=None)
     filter_sorted(engine, nothing, projection)

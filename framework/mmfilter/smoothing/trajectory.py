@@ -10,7 +10,7 @@ from mmfilter.filtering.readings import Readings
 from mmfilter.smoothing.admm import Admm
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.assembly import mask, zeros
-from mmfilter.solvers.native.workspace import Batch, LinearisedLog
+from mmfilter.solvers.native.tables import Batch, LinearisedLog
 
 RMS_TOLERANCE, MAX_TOLERANCE = 1e-4, 1e-2
 """The passes end when the states move less than this, on average and at most, in the filter's deviations."""

@@ -4,10 +4,11 @@
 STEP, RUN_BATCH, STORE_ROW, LINEARISE, LINEARISE_LOG, SOLVE_LOG = range(6)
 
 # The outcome of a command. RAISED means that a plugin or a callback raised an exception.
-DONE, MODEL_FAILED, SENSOR_FAILED, OVERFLOWED, RAISED = range(5)
+# IN_TROUBLE means that the step is done, but that the track must now be challenged.
+DONE, IN_TROUBLE, MODEL_FAILED, SENSOR_FAILED, OVERFLOWED, RAISED = range(6)
 
-# An estimate's status, in the order of `Status`. Among the first six, a larger code is a worse result.
-OK, PREDICTED, RECOVERED, MAX_ITERATIONS, SOLVER_FAILED, INFEASIBLE, WAITING, HELD, TOO_LATE = range(9)
+# An estimate's status, in the order of `Status`. Among the first seven, a larger code is a worse result.
+OK, PREDICTED, INCONSISTENT, RECOVERED, MAX_ITERATIONS, SOLVER_FAILED, INFEASIBLE, WAITING, HELD, TOO_LATE = range(10)
 
 # Solvers.
 NATIVE, IPOPT, AUTO = range(3)
@@ -17,6 +18,12 @@ INACTIVE, ACTIVE, VIOLATED = range(3)
 
 # A channel's health. `native/health.py` says when each applies.
 AGREEING, DISAGREEING, OVERRULED = range(3)
+
+# The way in which a channel's innovations do not fit their covariance.
+FITTING, OFFSET, SCATTER, LAG = range(4)
+
+# Why the track is challenged. `native/trouble.py` says when each applies, and a larger code goes first.
+NO_TROUBLE, WRONG_ANGLE, SEVERAL_SOURCES, LONE_SOURCE = range(4)
 
 # The columns of a batch's table of codes. The constraints' flags start at FLAG_COLUMNS.
 STATUS_COLUMN, SOLVER_COLUMN, ITERATIONS_COLUMN, SENSOR_COLUMN, FLAG_COLUMNS = range(5)

@@ -1,9 +1,15 @@
-"""What counts as an outlier. The kernels compile this function, and the nodes and reports call it as it is."""
+"""What counts as an outlier, and how many the track sits out. The kernels compile these, and Python calls them too."""
 
 from typing import Any
 
 RECENT_READINGS = 40
 """How many of a channel's last readings its health is judged on."""
+MISFITS = (None, "offset", "scatter", "lag")
+"""The names of the codes FITTING, OFFSET, SCATTER and LAG."""
+UNKNOWN_ANGLE = 0.3
+"""An angle counts as not yet known while its deviation is above this."""
+DIFFUSE_SPREAD = 25.0
+"""A prediction says little about a reading if the innovation's variance is above this, in scales squared."""
 
 
 def is_outlier(weight: Any, innovation: Any) -> Any:
@@ -12,3 +18,8 @@ def is_outlier(weight: Any, innovation: Any) -> Any:
     A low weight is not enough, because Laplace noise gives one to good readings too.
     """
     return (weight < 0.25) & (abs(innovation) > 3.0)
+
+
+def earned_patience(support: float, patience: int) -> float:
+    """Returns how long a streak a track may sit out, if `support` readings have agreed with it since its start."""
+    return min(max(2.0, 2.0 * support), patience)

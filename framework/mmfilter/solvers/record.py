@@ -1,9 +1,10 @@
 """A record is one flat array that holds the filter's whole state and the result of the step that led to it.
 
 So an `Estimate`, an entry of the history and the undoing of a failed step each cost one copy of one array.
-`Record` in native/workspace.py says what most parts mean. Only Python uses these four:
+`Record` in native/workspace.py says what most parts mean. Only Python uses these five:
 
     first_readings  For each channel, its first raw value, which a sensor's `convert` may take as its origin.
+    origin          The latitude, longitude and height that geodetic sensors share, with NaN until it is known.
     unknown         For each state, 1 until the initializer has found its first value.
     gathered        For each channel, its last value while the initializer waits.
     first_time      The stamp at which the initializer began to wait.
@@ -19,8 +20,14 @@ from mmfilter.solvers.codes import PREDICTED
 
 READING_PARTS = ("weights", "residuals", "innovations")
 """These have a number for each channel of the last reading."""
-_HEALTH_PARTS = ("health", "outlier_bits", "outlier_counts", "streaks")
-_CHANNEL_PARTS = (*_HEALTH_PARTS, "offsets", "unopposed", "heard", "intervals", "first_readings", "gathered")
+HEALTH_PARTS = (
+    "health", "outlier_bits", "outlier_counts", "streaks", "unopposed", "support", "angle_support",
+    "misfits", "mean_innovations", "mean_squares", "mean_lags",
+)  # fmt: skip
+"""What the channels' readings have said of the track. These are zero when it starts."""
+UNHEARD_PARTS = ("heard", "levels", "first_readings", "gathered")
+"""These are NaN until the channel's first reading."""
+_CHANNEL_PARTS = (*HEALTH_PARTS, *UNHEARD_PARTS, "offsets", "intervals")
 """These have a number for each channel of every sensor."""
 
 
@@ -49,6 +56,7 @@ class RecordLayout:
             **dict.fromkeys(_CHANNEL_PARTS, (sum(self.channel_counts),)),
             "unknown": (n,),
             "first_time": (1,),
+            "origin": (3,),
         }
         self.slices, self.size = {}, 0
         for name, shape in self.shapes.items():
@@ -80,19 +88,19 @@ class RecordLayout:
 
     def set_time(self, record: Array, time: float) -> None:
         record[self.header["time"]] = time
-        self.set_integer(record, "steps", 1)
+        self.set_integer(record, "steps", max(1, self.integer(record, "steps")))
 
     def set_state(self, record: Array, mean: Array, covariance: Array) -> None:
         """Replaces the state, and forgets which channels disagreed with the old one."""
         parts = {"mean": mean, "covariance": covariance, "root": lower_root(covariance)}
-        for name in (*parts, *_HEALTH_PARTS):
+        for name in (*parts, *HEALTH_PARTS):
             self.part(record, name)[...] = parts.get(name, 0.0)
 
     def new_record(self, mean: Array, covariance: Array) -> Array:
         """Returns the record from before the first reading."""
         record = np.zeros(self.size)
         self.set_state(record, mean, covariance)
-        for name in (*READING_PARTS, "heard", "first_readings", "gathered", "first_time"):
+        for name in (*READING_PARTS, *UNHEARD_PARTS, "first_time", "origin"):
             self.part(record, name)[:] = np.nan
         self.set_integer(record, "status", PREDICTED)
         return record

@@ -18,7 +18,7 @@ class Geodetic(Sensor):
 
     states: Names = Field(description="The states for east and north, and optionally up.")
     origin: Vector | None = Field(
-        default=None, description="[latitude, longitude] or [latitude, longitude, height]. By default the first fix."
+        default=None, description="[latitude, longitude] or [latitude, longitude, height]. By default the estimator's."
     )
 
     def observation(self, states: Sequence[str]) -> LinearObservation:
@@ -32,13 +32,15 @@ class Geodetic(Sensor):
             channels=("latitude", "longitude", "height")[:size],
             C=np.eye(size)[[1, 0, 2][:size]],
             convert=self._to_local,
+            geodetic=True,
+            origin=self.origin,
         )
 
-    def _to_local(self, fixes: Array, first_fix: Array) -> Array:
+    def _to_local(self, fixes: Array, shared_origin: Array) -> Array:
         """Converts fixes (T, 2 or 3) of latitude, longitude and height to north, east and up, in the same shape."""
         import pymap3d
 
-        latitude, longitude, height = np.nan_to_num([*(self.origin or first_fix), 0.0][:3])
+        latitude, longitude, height = np.nan_to_num([*(self.origin or shared_origin), 0.0][:3])
         heights = fixes[:, 2] if fixes.shape[1] > 2 else np.full(len(fixes), np.nan)
         usable = _on_earth(fixes[:, 0], fixes[:, 1])
         places = np.where(usable[:, None], fixes[:, :2], [latitude, longitude])

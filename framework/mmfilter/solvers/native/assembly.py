@@ -36,6 +36,7 @@ def assemble(config: EstimatorConfig, layout: RecordLayout, memory: Array, binde
     return workspace.Workspace(
         state_count=n,
         max_channels=m,
+        channel_count=sum(layout.channel_counts),
         model=_model(system.model, record.control, system.constraints, binder),
         sensor_count=len(sensors),
         sensors=sensors,
@@ -133,6 +134,8 @@ def _differentiable(
 def _sensor(system: System, index: int, binder: Binder) -> workspace.Sensor:
     sensor = system.sensors[index]
     form, count, span = sensor.form, len(sensor.channels), _span(system, sensor)
+    hidden_angles = _indices(i for i in system.model.angles if system.hidden_angles[index, i])
+    rivals = _indices(sensor.is_rival(other) for other in system.sensors for _ in other.channels)
     out = workspace.Sensor(
         channel_count=count,
         first_channel=sum(len(earlier.channels) for earlier in system.sensors[:index]),
@@ -140,6 +143,11 @@ def _sensor(system: System, index: int, binder: Binder) -> workspace.Sensor:
         matrix=np.zeros((count, len(system.mean))) if sensor.matrix is None else sensor.matrix,
         is_angle=mask(count, sensor.angles),
         law=_law(sensor, binder),
+        is_redundant=sensor.is_redundant,
+        hidden_angle_count=len(hidden_angles),
+        hidden_angles=hidden_angles,
+        has_rivals=bool(rivals.any()),
+        rivals=rivals,
         span_size=len(span),
         span=span,
     )
@@ -227,7 +235,7 @@ def _problem(n: int, m: int, constraints: int) -> workspace.Problem:
     point, trial = (workspace.Point(z=np.zeros(n), **zeros(m, "residuals", "weights")) for _ in range(2))
     return workspace.Problem(
         channels=mask(m),
-        **zeros(m, "scales", "shapes", "prior_residuals", "rounding_errors"),
+        **zeros(m, "scales", "shapes", "prior_residuals", "spreads", "rounding_errors"),
         correlation_factor=np.zeros((m, m)),
         **{name: _aligned_matrix(m, n) for name in ("jacobian_x", "jacobian_z")},
         point=point,

@@ -11,7 +11,7 @@ from mmfilter.solvers.native.workspace import Workspace
 
 @kernel
 def run_batch(work: Workspace) -> int:
-    """Fuses the batch's remaining rows. If one fails, it returns the outcome, and `next_row` is that row."""
+    """Fuses the batch's remaining rows. If one needs Python, it returns the outcome, and `next_row` is that row."""
     while work.batch.next_row < work.batch.length:
         load_row(work)
         outcome = step(work)
@@ -26,13 +26,14 @@ def load_row(work: Workspace) -> None:
     """Copies the batch's next row into `work.reading`."""
     batch, reading, row = work.batch, work.reading, work.batch.next_row
     reading.time = batch.times[row]
-    if batch.has_sensors:
-        reading.sensor = batch.sensors[row]
+    reading.sensor = batch.sensors[row if batch.has_sensors else 0]
+    reading.has_variances = batch.has_variances
+    reading.has_matrix = batch.has_matrices != 0 and not math.isnan(batch.matrices[row, 0])
     channels = work.sensors[reading.sensor].channel_count
     copy(reading.values, batch.values[row], channels)
     if batch.has_variances:
         copy(reading.variances, batch.variances[row], channels)
-    if batch.has_matrices:
+    if reading.has_matrix:
         for i in range(channels):
             for j in range(work.state_count):
                 reading.matrix[i, j] = batch.matrices[row, i * work.state_count + j]

@@ -1,24 +1,37 @@
-"""Decides whether each channel agrees with the estimate. Recovery, `Estimator` and the nodes all use this verdict.
+"""Watches each channel's recent readings. The status, trouble.py, `Estimator` and the nodes all use these verdicts.
 
-A channel is DISAGREEING once more than half of its recent readings were outliers, until a quarter or fewer are.
-It is OVERRULED if it has also been off by a steady amount for longer than the patience. Recovery would have
-followed it by then, if other channels had not confirmed the estimate.
+Are they outliers? A channel is DISAGREEING once more than half of its recent readings were, until a quarter or fewer
+are. It is OVERRULED if it has been far off for longer than the patience, and the track has still not given way.
+
+Do they fit the covariance? That is judged on moving averages of the normalised innovation u, which is clipped so that
+lone outliers count for little. While a live channel has a misfit, the status is `inconsistent`.
 """
+
+import math
 
 from mmfilter.backend.jit import kernel
 from mmfilter.solvers import outliers
-from mmfilter.solvers.codes import AGREEING, DISAGREEING, OVERRULED
+from mmfilter.solvers.codes import AGREEING, DISAGREEING, FITTING, LAG, OFFSET, OVERRULED, SCATTER
+from mmfilter.solvers.native.linalg import wrap
 from mmfilter.solvers.native.workspace import Record, Workspace
-from mmfilter.solvers.outliers import RECENT_READINGS
+from mmfilter.solvers.outliers import DIFFUSE_SPREAD, RECENT_READINGS
 
 FAR_OFF, LOW_WEIGHT = 4.0, 0.5
 """A reading adds to a streak only if its normalised innovation is above the first and its weight below the second."""
-DRIFT = 0.25
-"""An offset is steady if it differs from the last one by no more than this share, or by no more than noise."""
 STREAK_PENALTY = 2.0
 """Any other reading takes this off the streak, so that one stray reading does not end it."""
 INTERVAL_DECAY = 0.98
 """Readings may come in bursts, so a channel's interval is the longest one seen, shrunk by this at each reading."""
+SILENT_INTERVALS = 3.0
+"""A channel is live until it has been silent for this many of its own intervals."""
+
+CLIP, SMOOTHING = 3.0, 1 / 16
+MAX_MEAN, MAX_SQUARE = 1.15, 5.0
+"""The limits on the averages of u and u^2. Student-t noise of the stated scale stays 4.5 deviations inside them."""
+RETURN_SHARE = 0.6
+"""A misfit ends when the averages are back within this share of their limits."""
+OUTLIER_RUN = 0b11111
+"""Five outliers in a row are a misfit at once."""
 
 is_outlier = kernel(outliers.is_outlier)
 
@@ -30,14 +43,31 @@ def update_health(work: Workspace) -> None:
     for i in range(problem.channel_count):
         channel = problem.channels[i]
         slot = problem.sensor.first_channel + channel
+        record.offsets[slot] = problem.prior_residuals[i] * problem.scales[i]
         _count_outlier(record, slot, int(is_outlier(record.weights[channel], record.innovations[channel])))
+        _update_averages(work, slot, channel)
+        _update_misfit(work, slot)
+        _update_interval(record, slot)
         if work.patience:
-            _update_interval(record, slot)
-            _update_streak(record, slot, channel, problem.prior_residuals[i] * problem.scales[i])
+            _update_streak(work, slot, channel)
         limit = RECENT_READINGS // 2 if record.health[slot] == AGREEING else RECENT_READINGS // 4
         record.health[slot] = DISAGREEING if record.outlier_counts[slot] > limit else AGREEING
         if work.patience and record.streaks[slot] > work.patience:
             record.health[slot] = OVERRULED
+
+
+@kernel
+def is_inconsistent(work: Workspace) -> bool:
+    for slot in range(work.channel_count):
+        if work.record.misfits[slot] != FITTING and is_live(work.record, slot):
+            return True
+    return False
+
+
+@kernel
+def is_live(record: Record, slot: int) -> bool:
+    """Tells whether a channel has been heard recently. One that was heard at only one stamp is not live."""
+    return bool(record.header.time - record.heard[slot] <= SILENT_INTERVALS * record.intervals[slot])
 
 
 @kernel
@@ -58,11 +88,49 @@ def _update_interval(record: Record, slot: int) -> None:
 
 
 @kernel
-def _update_streak(record: Record, slot: int, channel: int, offset: float) -> None:
-    streak, innovation = record.streaks[slot], abs(record.innovations[channel])
-    if innovation > FAR_OFF and record.weights[channel] < LOW_WEIGHT:
-        allowed = abs(offset) * max(DRIFT, FAR_OFF / innovation)
-        if streak == 0.0 or abs(offset - record.offsets[slot]) <= allowed:
-            record.offsets[slot], record.streaks[slot] = offset, streak + 1.0
-            return
-    record.streaks[slot] = max(0.0, streak - STREAK_PENALTY)
+def _update_streak(work: Workspace, slot: int, channel: int) -> None:
+    record = work.record
+    if abs(record.innovations[channel]) > FAR_OFF and record.weights[channel] < LOW_WEIGHT:
+        record.streaks[slot] += 1.0
+        return
+    record.streaks[slot] = max(0.0, record.streaks[slot] - STREAK_PENALTY)
+    # Any reading agrees with a diffuse prediction, so that is no support, and it shows that the earlier ones are spent.
+    is_diffuse = work.problem.spreads[channel] > DIFFUSE_SPREAD
+    record.support[slot] = 0.0 if is_diffuse else min(record.support[slot] + 1.0, work.patience)
+
+
+@kernel
+def _update_averages(work: Workspace, slot: int, channel: int) -> None:
+    """Averages u, u^2, and u times the direction in which the predicted reading is moving."""
+    record = work.record
+    u = min(max(record.innovations[channel], -CLIP), CLIP)
+    predicted = work.reading.values[channel] - record.offsets[slot]
+    rise = predicted - record.levels[slot]
+    if math.isnan(rise):  # the channel's first reading
+        record.levels[slot], rise = predicted, 0.0
+    if work.problem.sensor.is_angle[channel]:
+        rise = wrap(rise)
+    record.levels[slot] += 4.0 * SMOOTHING * rise
+    record.mean_innovations[slot] += SMOOTHING * (u - record.mean_innovations[slot])
+    record.mean_squares[slot] += SMOOTHING * (u * u - record.mean_squares[slot])
+    record.mean_lags[slot] += SMOOTHING * (math.copysign(1.0, rise) * u - record.mean_lags[slot])
+
+
+@kernel
+def _update_misfit(work: Workspace, slot: int) -> None:
+    record = work.record
+    offset, lag = abs(record.mean_innovations[slot]), abs(record.mean_lags[slot])
+    mean, square = max(offset, lag), record.mean_squares[slot]
+    is_rejected = int(record.outlier_bits[slot]) & OUTLIER_RUN == OUTLIER_RUN
+    share = 1.0 if record.misfits[slot] == FITTING else RETURN_SHARE
+    if not (is_rejected or mean > share * MAX_MEAN or square > share * MAX_SQUARE):
+        record.misfits[slot] = FITTING
+        return
+    if mean * mean < (0.12 if is_rejected and square < MAX_SQUARE else 0.3) * square:
+        kind = SCATTER
+    elif lag > 1.2 * offset or not (is_rejected or work.problem.sensor.has_rivals):
+        kind = LAG  # the estimate would have followed a lone sensor's offset, so one-sided innovations are a lag
+    else:
+        kind = OFFSET
+    record.misfits[slot] = kind
+    work.trail.misfit_counts[slot, kind] += 1.0

@@ -25,7 +25,8 @@ from mmfilter.solvers.native.measurement import (
 )
 from mmfilter.solvers.native.posterior import channel_posterior
 from mmfilter.solvers.native.predict import predict_mean
-from mmfilter.solvers.native.workspace import LinearisedLog, Workspace
+from mmfilter.solvers.native.tables import LinearisedLog
+from mmfilter.solvers.native.workspace import Workspace
 
 
 @kernel

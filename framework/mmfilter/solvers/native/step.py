@@ -6,8 +6,8 @@ from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.covariance import expand_root, update_covariance
-from mmfilter.solvers.native.health import update_health
-from mmfilter.solvers.native.linalg import all_finite, fill, wrap
+from mmfilter.solvers.native.health import is_inconsistent, update_health
+from mmfilter.solvers.native.linalg import all_finite, copy, fill, wrap
 from mmfilter.solvers.native.measurement import (
     compute_prior_residuals,
     linearise_and_evaluate,
@@ -16,8 +16,8 @@ from mmfilter.solvers.native.measurement import (
 )
 from mmfilter.solvers.native.predict import predict
 from mmfilter.solvers.native.prior import condition_on_equalities, rotate_root
-from mmfilter.solvers.native.recovery import recover_if_lost
 from mmfilter.solvers.native.solve import solve
+from mmfilter.solvers.native.trouble import is_in_trouble
 from mmfilter.solvers.native.workspace import Workspace
 
 
@@ -43,28 +43,24 @@ def step(work: Workspace) -> int:
     update_covariance(work)
     update_health(work)
     _store_status(work)
-    if work.error.raised:
-        return codes.RAISED
-    return codes.DONE if expand_root(work) and all_finite(work.record.mean, work.state_count) else codes.OVERFLOWED
+    if not (expand_root(work) and all_finite(work.record.mean, work.state_count)):
+        return codes.RAISED if work.error.raised else codes.OVERFLOWED
+    _extend_trail(work)
+    in_trouble = work.patience != 0 and is_in_trouble(work)
+    return codes.RAISED if work.error.raised else codes.IN_TROUBLE if in_trouble else codes.DONE
 
 
 @kernel
 def _set_up_problem(work: Workspace) -> bool:
     """Builds `work.problem` at the prediction, z = 0. Returns False if the sensor failed."""
-    problem, header = work.problem, work.record.header
+    problem = work.problem
     sensor = problem.sensor = work.sensors[work.reading.sensor]
     problem.size = work.state_count if work.reading.has_matrix else sensor.span_size
-    header.recovered = 0
-    while True:  # twice if recovery changes the prior, and otherwise once
-        condition_on_equalities(work)
-        if problem.size < work.state_count:
-            rotate_root(work, sensor.span, problem.size)
-        fill(problem.point.z, 0.0, problem.size)
-        if not (compute_prior_residuals(work) and linearise_and_evaluate(work)):
-            return False
-        if header.recovered or not (work.patience and recover_if_lost(work)):
-            return True
-        header.recovered = 1
+    condition_on_equalities(work)
+    if problem.size < work.state_count:
+        rotate_root(work, sensor.span, problem.size)
+    fill(problem.point.z, 0.0, problem.size)
+    return compute_prior_residuals(work) and linearise_and_evaluate(work)
 
 
 @kernel
@@ -75,6 +71,7 @@ def _store_innovations(work: Workspace) -> bool:
     for i in range(problem.channel_count):
         variance = 1.0 + dot(problem.jacobian_z[i], problem.jacobian_z[i], problem.size)
         record.innovations[problem.channels[i]] = problem.prior_residuals[i] / math.sqrt(variance)
+        problem.spreads[problem.channels[i]] = variance
         if not variance < math.inf:
             return False
     return True
@@ -95,7 +92,29 @@ def _store_mean(work: Workspace) -> None:
 @kernel
 def _store_status(work: Workspace) -> None:
     header = work.record.header
-    if header.status == codes.OK and (header.recovered or not work.problem.channel_count):
-        header.status = codes.RECOVERED if header.recovered else codes.PREDICTED
+    if header.status == codes.OK and is_inconsistent(work):
+        header.status = codes.INCONSISTENT
+    elif header.status == codes.OK and not work.problem.channel_count:
+        header.status = codes.PREDICTED
     is_unusual = header.status != codes.OK or header.solver != codes.NATIVE
+    header.has_new_origin = 0
     header.has_events = is_unusual + header.not_finite + header.odd_variances
+
+
+@kernel
+def _extend_trail(work: Workspace) -> None:
+    trail, reading, record = work.trail, work.reading, work.record
+    row, channels = record.header.steps & trail.mask, work.problem.sensor.channel_count
+    trail.stamps[row, 0], trail.stamps[row, 1], trail.stamps[row, 2] = reading.time, reading.sensor, reading.has_matrix
+    for i in range(work.max_channels):
+        is_fused = not math.isnan(record.innovations[i])
+        trail.values[row, i] = reading.values[i] if is_fused else math.nan
+        trail.variances[row, i] = reading.variances[i] if is_fused and reading.has_variances else math.nan
+        trail.innovations[row, i] = record.innovations[i]
+        trail.spreads[row, i] = work.problem.spreads[i] if is_fused else math.nan
+    for i in range(work.state_count):
+        trail.means[row, i], trail.state_variances[row, i] = record.mean[i], record.covariance[i, i]
+    for i in range(channels if reading.has_matrix else 0):
+        for j in range(work.state_count):
+            trail.matrices[row, i * work.state_count + j] = reading.matrix[i, j]
+    copy(trail.controls[row], record.control, work.model.control_count)

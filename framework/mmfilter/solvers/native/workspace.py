@@ -7,7 +7,8 @@ A step's unknown is z in x = mean + root z, where root root' is the prior's cova
 Fields of the type int that read as yes or no, such as `has_jacobian`, hold 1 or 0.
 """
 
-from mmfilter.backend.structs import Codes, Indices, Matrix, Struct, Vector
+from mmfilter.backend.structs import Indices, Matrix, Struct, Vector
+from mmfilter.solvers.native.tables import Batch, LinearisedLog, Trail
 
 
 class ErrorFlag(Struct):
@@ -124,6 +125,14 @@ class Sensor(Struct):
     nonlinear: Differentiable
     is_angle: Indices
     law: NoiseLaw
+    is_redundant: int
+    """Whether it has more channels than states to read, so that each channel is a source of its own."""
+    hidden_angle_count: int
+    hidden_angles: Indices
+    """The angle states that its readings depend on although it does not read them directly, as fixes on a heading."""
+    has_rivals: int
+    rivals: Indices
+    """For each channel of every sensor, whether it is of another source that reads some of this sensor's states."""
     span_size: int
     span: Matrix
     """(span_size, n). A step's measurement terms and constraints depend on the state only through `span` x."""
@@ -217,6 +226,8 @@ class Problem(Struct):
     """The Cholesky factor of the present channels' correlation, which whitens their residuals."""
     prior_residuals: Vector
     """The residuals at the prediction, z = 0."""
+    spreads: Vector
+    """Their variances, 1 + |J|^2. Unlike the others, this has a place for each of the sensor's channels."""
     rounding_errors: Vector
     """The size of the rounding error in each residual."""
     jacobian_x: Matrix
@@ -268,7 +279,17 @@ class Header(Struct):
     not_finite: int
     odd_variances: int
     """These two count the reading's values and variances that could not be used."""
-    recovered: int
+    trouble: int
+    suspect: int
+    """Why the track is to be challenged, and which of the reading's channels showed it."""
+    restart_step: int
+    """The step at which the track last started again. No challenger replays the readings up to it."""
+    next_challenge: int
+    last_trouble: int
+    """Until the first, the track is challenged again only for a graver trouble than the second."""
+    lost_challenges: int
+    """How many challenges in a row have failed."""
+    has_new_origin: int
     has_events: int
     """Not 0 if the step has anything to count or warn of, so that Python usually reads this one number."""
     log_likelihood: float
@@ -290,15 +311,26 @@ class Record(Struct):
     flags: Vector
     """INACTIVE, ACTIVE or VIOLATED, for each named constraint."""
     control: Vector
-    # The rest have a number for each channel of every sensor. health.py and recovery.py keep them.
+    # The rest have a number for each channel of every sensor. health.py and trouble.py keep them.
     health: Vector
     """AGREEING, DISAGREEING or OVERRULED."""
     outlier_bits: Vector
     outlier_counts: Vector
     """A whole number with a bit for each recent reading, set for an outlier, and how many of the bits are set."""
     streaks: Vector
+    support: Vector
+    """For how many readings the channel has been far off, and how many have agreed since the track last started."""
+    angle_support: Vector
+    """How many readings the channel has had since a hidden angle of its sensor was last unknown."""
     offsets: Vector
-    """For how many readings the channel has been far off by a steady amount, and by how much."""
+    """The last reading minus its prediction, in the sensor's units."""
+    misfits: Vector
+    """FITTING, OFFSET, SCATTER or LAG."""
+    mean_innovations: Vector
+    mean_squares: Vector
+    mean_lags: Vector
+    levels: Vector
+    """The moving averages on which a misfit is judged, and one of the predicted reading itself."""
     unopposed: Vector
     """For how many readings in a row, late in a streak, no other channels have confirmed the estimate."""
     heard: Vector
@@ -306,74 +338,11 @@ class Record(Struct):
     """The stamp of the channel's last reading, and its longest recent interval between readings."""
 
 
-class Batch(Struct):
-    """T sorted readings, and room for their estimates. A matrix that belongs to a reading is one flat row."""
-
-    length: int
-    next_row: int
-    has_priors: int
-    """If set, each row starts from the mean and covariance that are stored in it, and not from the row before."""
-    times: Vector
-    values: Matrix
-    has_sensors: int
-    sensors: Indices
-    has_variances: int
-    variances: Matrix
-    has_matrices: int
-    matrices: Matrix
-    has_controls: int
-    controls: Matrix
-    means: Matrix
-    covariances: Matrix
-    weights: Matrix
-    residuals: Matrix
-    codes: Codes
-    """The status, solver, iterations and sensor, then a flag for each constraint."""
-    # The header's fields, summed over the rows.
-    not_finite: int
-    odd_variances: int
-    log_likelihood: float
-
-
-class LinearisedLog(Struct):
-    """The smoother's linear least-squares problem, whose unknowns are the shifts of T states from a trajectory.
-
-    The matrices of all T times are stacked, so time t's (n, n) matrix is the rows from t n up to (t + 1) n.
-    """
-
-    for_covariance: int
-    is_angle: Indices
-    # The motion: shifts[t] = transitions[t] shifts[t - 1] + defects[t] + noise_roots[t] e. Time 0 holds the prior.
-    transitions: Matrix
-    defects: Matrix
-    noise_roots: Matrix
-    # The cost at each time: sum_j weights[j] (residuals[j] - jacobians[j] . shift)^2.
-    width: int
-    """How many such terms a time has: the channels, and then the constraints' pseudo-measurements."""
-    jacobians: Matrix
-    residuals: Matrix
-    weights: Matrix
-    # The solution.
-    shifts: Matrix
-    covariances: Matrix
-    # What the forward pass leaves for the backward pass. `solve_log` defines them.
-    roots: Matrix
-    centers: Matrix
-    couplings: Matrix
-    conditional_roots: Matrix
-    # Scratch.
-    factor: Matrix
-    joint: Matrix
-    extra: Matrix
-    scratch: Vector
-    direction: Vector
-    next_z: Vector
-
-
 class Workspace(Struct):
     state_count: int
     max_channels: int
-    """The most channels that one sensor has."""
+    channel_count: int
+    """The most channels that one sensor has, and how many all sensors have together."""
     model: Model
     sensor_count: int
     sensors: list[Sensor]
@@ -395,6 +364,7 @@ class Workspace(Struct):
     record: Record
     problem: Problem
     qp: LeastDistance
+    trail: Trail
     batch: Batch
     log: LinearisedLog
     state: Vector

@@ -1,0 +1,230 @@
+"""Challenges a track that is in trouble: replays the recent readings from other starts, and adopts a better one.
+
+Heavy tails have a price. Once a track is wrong, it takes good readings for outliers and stays sure of itself. So the
+kernels watch for trouble (native/trouble.py), and each challenger is then scored against the track by how well it
+predicted the same readings. A wide start pays for its width in that score.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmfilter.arrays import Array
+from mmfilter.config.estimator_config import EstimatorConfig
+from mmfilter.errors import MMFilterError
+from mmfilter.filtering.runner import Runner, give_readings
+from mmfilter.filtering.starts import Start, Starts
+from mmfilter.filtering.trail import MAX_LOOKS, Trail, Window
+from mmfilter.solvers import codes
+from mmfilter.solvers.native.trouble import SHORT_STREAK
+from mmfilter.solvers.outliers import DIFFUSE_SPREAD, earned_patience
+from mmfilter.solvers.record import HEALTH_PARTS, READING_PARTS
+
+SHARED_LOOKS = 4
+"""Where several sources disagree, the window holds this many readings of the channel that showed it."""
+MARGIN = 2.0
+"""A challenger must gain this much log-likelihood. Where several sources disagree, it must do so on two of them."""
+FITTING_SHARE, STEADY_SHARE = 0.75, 0.1
+"""A lone source wins only if a challenger predicts this share of its later readings, to 3 deviations or to this share
+of the track's error. Readings that are all over the place are not a jump."""
+REPLAYS_PER_STEP, MAX_BACKOFF = 16, 8
+"""The next challenge waits a step for this many replayed ones, doubled for every third failure up to this factor."""
+CALM_STEPS = 100
+"""After this many steps without trouble, the failed challenges are forgotten."""
+IPOPT_ROWS, IPOPT_CHALLENGERS = 64, 3
+"""Constraints that are code need Ipopt, which is slow. So it gets a shorter window, and only the best challengers."""
+
+
+@dataclass(frozen=True)
+class Restart:
+    """A challenger that won, for the origin and the smoother. Steps are counted from 1."""
+
+    first: int
+    means: Array
+    """The challenger's states from the step `first` on, (T, n)."""
+    lost_mean: Array
+    """The lost track's state at the step `first`."""
+    wrong_since: int | None
+    """If the track was never right, the step at which it began. Otherwise the state may really have jumped."""
+    is_young: bool
+
+
+class _Challenger(NamedTuple):
+    gain: float
+    start: Start
+    record: Array
+    means: Array
+
+
+class Challenges:
+    """Holds the challenges of one estimator, on a workspace of its own."""
+
+    def __init__(self, config: EstimatorConfig) -> None:
+        self._runner = runner = Runner(config)
+        self._system, self._layout, self._starts = runner.system, runner.layout, Starts(runner)
+        self._patience, self._solver = runner.work.patience, runner.work.solver
+        runner.work.patience = 0
+        self._blank = self._layout.new_record(self._system.mean, self._system.covariance)
+        own_sources = [sensor.is_redundant for sensor in self._system.sensors]
+        width = max(self._layout.channel_counts)
+        self._sources = width * np.arange(len(own_sources))[:, None] + np.outer(own_sources, np.arange(width))
+        """A number for the source of each sensor's each channel."""
+
+    def hold(self, record: Array, trail: Trail, jacobian: Array) -> Restart | None:
+        """Challenges the track in the record. If a challenger wins, its state replaces the track's in the record.
+
+        `jacobian` is that of the last reading's sensor at the track, (m, n).
+        """
+        layout = self._layout
+        step, self._trouble, self._sensor, self._channel = (
+            layout.integer(record, name) for name in ("steps", "trouble", "sensor", "suspect")
+        )
+        oldest = max(
+            trail.oldest_usable(record), step - IPOPT_ROWS + 1 if self._system.constraints.code_conditions else 1
+        )
+        recent = trail.window(oldest, step)
+        looks = recent.looks(self._sensor, self._channel)
+        support = layout.sensor_part(record, "support", self._sensor)[self._channel]
+        patience = earned_patience(support, self._patience)
+        count = {codes.LONE_SOURCE: min(int(patience) + 1, MAX_LOOKS), codes.SEVERAL_SOURCES: SHARED_LOOKS}
+        first = looks[-count.get(self._trouble, MAX_LOOKS) :][0]
+        self._window, self._track, self._replayed = trail.window(oldest + first, step), record, 0
+
+        with np.errstate(all="ignore"):
+            winner = self._find_winner(jacobian)
+        self._schedule_next(record, has_won=winner is not None)
+        if winner is None:
+            return None
+        self._adopt(winner, record)
+        is_young = patience < self._patience
+        wrong_since = None
+        if self._trouble == codes.WRONG_ANGLE:
+            wrong_since = self._window.first
+        elif is_young:
+            wrong_since = oldest + _start_of_track(recent, looks[looks < first], self._channel)
+        return Restart(self._window.first, winner.means, self._window.means[0], wrong_since, is_young)
+
+    def _find_winner(self, jacobian: Array) -> _Challenger | None:
+        """Ranks the starts on the native solver, and then replays the best as the estimator itself would."""
+        window, has_code = self._window, bool(self._system.constraints.code_conditions)
+        self._runner.work.solver = codes.NATIVE
+        self._runner.record[:] = self._blank
+        try:
+            if self._trouble == codes.WRONG_ANGLE:
+                # A turned angle could also lead the track over to a burst of outliers, so that takes an unknown angle.
+                is_burst = self._layout.sensor_part(self._track, "streaks", self._sensor)[self._channel] >= SHORT_STREAK
+                starts = self._starts.with_turned_angles(window, self._sensor, only_unknown=is_burst)
+            else:
+                starts = self._starts.anywhere(window, self._sensor, self._inflation(jacobian))
+        except MMFilterError:  # a plugin need not be defined where the search went
+            return None
+        rows = len(window.means)
+        ranked = _best_first([self._replay(start, native_rows=rows) for start in starts])
+        finalists = ranked[: IPOPT_CHALLENGERS if has_code else 1]
+        return next(
+            iter(_best_first([self._replay(each.start, 0 if has_code else rows - 1) for each in finalists])), None
+        )
+
+    def _inflation(self, jacobian: Array) -> Array:
+        """Returns the deviations (n,) that would explain the reading's offsets, for the states that go with them."""
+        layout, covariance = self._layout, self._layout.part(self._track, "covariance")
+        is_off = layout.sensor_part(self._track, "outlier_bits", self._sensor) % 2 == 1
+        is_off[self._channel] = True
+        rows, offsets = jacobian[is_off], np.abs(layout.sensor_part(self._track, "offsets", self._sensor))[is_off]
+        by_regression = np.abs(rows @ covariance) / np.einsum("ij,jk,ik->i", rows, covariance, rows)[:, None]
+        by_itself = np.abs(rows) / (rows**2).sum(axis=1, keepdims=True)
+        return np.asarray(np.nan_to_num(offsets[:, None] * np.fmax(by_regression, by_itself), posinf=0.0).max(axis=0))
+
+    def _replay(self, start: Start, native_rows: int) -> _Challenger | None:
+        """Filters the window from a start. Returns the challenger if it beats the track."""
+        runner, layout, window = self._runner, self._layout, self._window
+        batch, rows = runner.new_batch(window.readings.times), len(window.means)
+        give_readings(batch, window.readings)
+        runner.record[:], runner.work.batch = self._blank, batch
+        layout.set_state(runner.record, start.mean, self._covariance(start))
+        self._replayed += rows
+        try:
+            for batch.length, runner.work.solver in ((native_rows, codes.NATIVE), (rows, self._solver)):
+                runner.run(codes.RUN_BATCH)
+        except MMFilterError:  # a plugin need not be defined where a challenger goes
+            return None
+        gain = self._gain(runner.trail.window(1, rows))
+        if not gain > 0 or runner.header.status == codes.INFEASIBLE:
+            return None
+        return _Challenger(gain, start, runner.record.copy(), batch.means)
+
+    def _covariance(self, start: Start) -> Array:
+        covariance = self._layout.part(self._track, "covariance")
+        factors = np.nan_to_num(start.kept * start.deviations / np.sqrt(covariance.diagonal()), posinf=0.0)
+        scaled = covariance * factors * factors[:, None]
+        np.fill_diagonal(scaled, start.deviations**2)
+        return np.asarray(scaled)
+
+    def _gain(self, replayed: Window) -> float:
+        """Returns how far a challenger's log-likelihood beats the track's and the margin, or 0 if it may not win."""
+        window = self._window
+        gains = np.nan_to_num(_log_likelihoods(replayed) - _log_likelihoods(window))
+        if self._trouble == codes.SEVERAL_SOURCES:
+            by_source = np.bincount(self._sources[window.readings.sensors].ravel(), gains.ravel())
+            may_win = np.count_nonzero(by_source > MARGIN) >= 2
+        else:
+            looks = window.looks(self._sensor, self._channel)
+            own, track = (
+                np.abs(each.innovations * np.sqrt(each.spreads))[looks[len(looks) // 2 :], self._channel]
+                for each in (replayed, window)
+            )
+            allowed = np.maximum(
+                3.0 * np.sqrt(replayed.spreads[looks[len(looks) // 2 :], self._channel]), STEADY_SHARE * track
+            )
+            may_win = np.mean(own <= allowed) >= FITTING_SHARE
+        return float(gains.sum() - MARGIN) if may_win else 0.0
+
+    def _schedule_next(self, record: Array, has_won: bool) -> None:
+        """Bounds the work: on average, challenges replay a fixed number of readings for each that is fused."""
+        step, due, lost = (
+            self._layout.integer(record, name) for name in ("steps", "next_challenge", "lost_challenges")
+        )
+        lost = 0 if has_won or step > due + CALM_STEPS else lost + 1
+        wait = math.ceil(max(self._replayed, len(self._window.means)) / REPLAYS_PER_STEP)
+        self._layout.set_integer(record, "next_challenge", step + wait * min(2 ** min(lost // 3, 30), MAX_BACKOFF))
+        self._layout.set_integer(record, "last_trouble", self._trouble)
+        self._layout.set_integer(record, "lost_challenges", lost)
+
+    def _adopt(self, winner: _Challenger, record: Array) -> None:
+        """Puts the winner's state into the track's record. What its rivals' readings said of the old state is void."""
+        layout, own = self._layout, self._system.sensors[self._sensor]
+        for name in ("mean", "root", "covariance", "flags", *READING_PARTS):
+            layout.part(record, name)[:] = layout.part(winner.record, name)
+        for index, sensor in enumerate(self._system.sensors):
+            if sensor is own or own.is_rival(sensor):
+                for name in HEALTH_PARTS:
+                    layout.sensor_part(record, name, index)[:] = 0.0
+                heard = ~np.isnan(self._window.innovations[self._window.readings.sensors == index])
+                layout.sensor_part(record, "support", index)[:] = heard.sum(axis=0)[: len(sensor.channels)] // 2
+        for name in ("solver", "iterations"):
+            layout.set_integer(record, name, layout.integer(winner.record, name))
+        layout.set_integer(record, "status", max(codes.RECOVERED, layout.integer(winner.record, "status")))
+        layout.set_integer(record, "restart_step", layout.integer(record, "steps"))
+        layout.set_integer(record, "has_events", 1)
+
+
+def _log_likelihoods(window: Window) -> Array:
+    """Returns each value's log density, (T, m), under a Student-t of 3 degrees of freedom, up to a constant.
+
+    One law serves for all sensors, since all that it must do is rank challengers without being thrown by an outlier.
+    """
+    return np.asarray(-2.0 * np.log1p(window.innovations**2 / 3.0) - 0.5 * np.log(window.spreads))
+
+
+def _best_first(challengers: list[_Challenger | None]) -> list[_Challenger]:
+    return sorted(filter(None, challengers), key=lambda each: -round(each.gain, 3))
+
+
+def _start_of_track(window: Window, looks: NDArray[np.intp], channel: int) -> int:
+    """Returns the row at which a young track began: the first of the last run of diffuse predictions, or else 0."""
+    is_diffuse = window.spreads[looks, channel] > DIFFUSE_SPREAD
+    onsets = np.flatnonzero(is_diffuse[1:] & ~is_diffuse[:-1]) + 1
+    return int(looks[onsets[-1]]) if len(onsets) else 0

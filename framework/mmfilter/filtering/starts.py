@@ -1,0 +1,127 @@
+"""The other starts from which challengers replay a window: where else the state could have been at its first row."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmfilter.arrays import Array
+from mmfilter.filtering.readings import Readings
+from mmfilter.filtering.runner import Runner, give_readings
+from mmfilter.filtering.trail import Window
+from mmfilter.solvers import codes
+from mmfilter.solvers.outliers import UNKNOWN_ANGLE
+from mmfilter.solvers.rules import random_starts
+
+Mask = NDArray[np.bool_]
+
+TURNS, MAX_TURNED_ANGLES = 4, 2
+TURNED_DEVIATION = 0.6
+"""An angle that the readings show only indirectly is tried in this many directions, each with this deviation."""
+MAX_ANGLE_DEVIATION = 1.0
+SEARCHES, POINTS = 6, 2
+"""A nonlinear sensor's readings are fitted from this many places, and the best different fits are kept."""
+WIDENING = 3.0
+"""A fitted point starts with this many times its own deviations, as its readings were not all taken at once."""
+
+
+class Start(NamedTuple):
+    """A mean and deviations, (n,). The states that are `kept` have the track's correlations, and the others none."""
+
+    mean: Array
+    deviations: Array
+    kept: Mask
+
+
+class Starts:
+    """Makes starts. It fits points to the readings with the runner, whose record it overwrites."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._system = runner, runner.system
+        self._is_angle = np.isin(np.arange(len(self._system.mean)), self._system.model.angles)
+        self._prior_deviations = np.sqrt(self._system.covariance.diagonal())
+
+    def with_turned_angles(self, window: Window, sensor: int, only_unknown: bool) -> list[Start]:
+        """Returns the track's own state with its hidden angles turned, or only those that it did not yet know."""
+        angles = self._system.hidden_angles[sensor]
+        if only_unknown:
+            angles = angles & (window.state_variances.max(axis=0) > UNKNOWN_ANGLE**2)
+        return list(_turned(_old_start(window), angles))
+
+    def anywhere(self, window: Window, sensor: int, inflation: Array) -> list[Start]:
+        """Returns the track's state with its deviations inflated, and starts from the readings' own best points.
+
+        Only the states that the sensor's readings can tell are given up. The others would never be learnt again.
+        """
+        old, reads = _old_start(window), self._system.sensors[sensor].reads
+        inflation = np.where(self._is_angle, np.minimum(inflation, MAX_ANGLE_DEVIATION), inflation)
+        inflated = Start(old.mean, np.hypot(old.deviations, inflation), inflation < old.deviations)
+        hidden = self._system.drivers[sensor] & ~self._read_in(window) & ~reads
+        deviations = np.where(hidden, self._prior_deviations, old.deviations)
+        deviations = np.where(self._system.drivers[sensor], deviations, inflated.deviations)
+        at_rest = np.where(hidden & ~self._is_angle, self._system.mean, old.mean)
+        starts, angles = [inflated], self._system.hidden_angles[sensor]
+        for rank, (point, point_deviations) in enumerate(self._best_points(window, sensor, inflated)):
+            widths, kept = np.where(reads, WIDENING * point_deviations, deviations), inflated.kept & ~hidden & ~reads
+            fresh = Start(np.where(reads, point, at_rest), widths, kept)
+            starts += _turned(fresh, angles) if angles.any() else [fresh]
+            if rank == 0 and (at_rest != old.mean).any():
+                starts.append(Start(np.where(reads, point, old.mean), widths, kept))
+        return starts
+
+    def _read_in(self, window: Window) -> Mask:
+        heard = np.unique(window.readings.sensors[~np.isnan(window.innovations).all(axis=1)])
+        return np.asarray(np.any([self._system.sensors[index].reads for index in heard], axis=0))
+
+    def _best_points(self, window: Window, sensor: int, near: Start) -> list[tuple[Array, Array]]:
+        """Returns the states that best explain each channel's first value in the window, with their deviations.
+
+        Each search is a filter step from a diffuse prior, so it keeps to the constraints and resists an outlier.
+        """
+        resolved, own = self._system.sensors[sensor], np.flatnonzero(window.readings.sensors == sensor)
+        rows, channels = own[np.isnan(window.innovations[own]).argmin(axis=0)], np.arange(window.innovations.shape[1])
+        values, n = window.readings.values[rows, channels], len(near.mean)
+        if window.readings.matrices is not None and not np.isnan(window.readings.matrices[own, 0]).all():
+            return []  # readings that each bring their own C cannot be merged into one
+        means, reach = near.mean[None], near.deviations + self._prior_deviations
+        if resolved.matrix is None:
+            reach = np.where(self._is_angle, math.pi, np.nanmax(np.abs(values)) + self._prior_deviations)
+            # A lost track may be far away, so the searches spread about the last point that one of them reaches.
+            center = self._search(near.mean[None], near.deviations + reach, sensor, values)[0][0]
+            means = center + resolved.reads * reach * np.vstack([np.zeros(n), random_starts(n)[: SEARCHES - 1]])
+        points, deviations, costs = self._search(means, reach, sensor, values)
+        best: list[tuple[Array, Array]] = []
+        for i in np.argsort(costs, kind="stable").tolist():
+            if costs[i] < np.inf and all((np.abs(points[i] - other) > 2 * width).any() for other, width in best):
+                best.append((points[i], deviations[i]))
+        return best[:POINTS]
+
+    def _search(self, means: Array, reach: Array, sensor: int, values: Array) -> tuple[Array, Array, Array]:
+        """Fuses the values once from each of the means. Returns the points, their deviations and their costs."""
+        runner, resolved, (count, n) = self._runner, self._system.sensors[sensor], means.shape
+        batch = runner.new_batch(np.zeros(count))
+        # The other states stay free enough for a constraint that ties them to these.
+        widths = np.where(resolved.reads, 10.0 * reach, 1e-3 * reach)
+        batch.means[:], batch.covariances[:], batch.has_priors = means, np.diag(widths**2).ravel(), True
+        give_readings(batch, Readings(batch.times, np.array([sensor]), np.tile(values, (count, 1)), None, None, None))
+        runner.work.batch = batch
+        runner.run(codes.RUN_BATCH)
+        scaled = batch.residuals[:, : len(resolved.scales)] / resolved.scales
+        costs = np.nansum(np.log1p(scaled**2 / 3), axis=1).round(3)  # so that rounding does not decide a tie
+        costs[batch.codes[:, codes.STATUS_COLUMN] == codes.INFEASIBLE] = np.inf
+        deviations = np.minimum(np.sqrt(batch.covariances[:, :: n + 1]), reach)
+        return np.where(resolved.reads, batch.means, means), deviations, costs
+
+
+def _old_start(window: Window) -> Start:
+    return Start(window.means[0], np.sqrt(window.state_variances[0]), np.ones(window.means.shape[1], dtype=np.bool_))
+
+
+def _turned(start: Start, angles: Mask) -> Iterator[Start]:
+    for order, angle in enumerate(np.flatnonzero(angles)[:MAX_TURNED_ANGLES].tolist()):
+        is_turned = np.arange(len(angles)) == angle
+        deviations = np.where(is_turned, TURNED_DEVIATION, start.deviations)
+        for turn in range(1 if order else 0, TURNS):
+            yield Start(start.mean + is_turned * turn * math.tau / TURNS, deviations, start.kept & ~is_turned)
