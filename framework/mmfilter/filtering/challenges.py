@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig
@@ -30,8 +29,14 @@ MARGIN = 2.0
 FITTING_SHARE, STEADY_SHARE = 0.75, 0.1
 """A lone source wins only if a challenger predicts this share of its later readings, to 3 deviations or to this share
 of the track's error. Readings that are all over the place are not a jump."""
-REPLAYS_PER_STEP, MAX_BACKOFF = 16, 8
-"""The next challenge waits a step for this many replayed ones, doubled for every third failure up to this factor."""
+RANKING_TOLERANCE, RANKING_ITERATIONS = 1e-2, 30
+"""Ranking the starts needs only rough solutions. The best is then replayed with the estimator's own settings."""
+ITERATIONS_PER_STEP, MAX_BACKOFF = 48, 8
+"""The next challenge waits a step for this many MM iterations, doubled for every third failure up to this factor."""
+LEAST_SUPPORT = 6
+"""A track with which fewer readings agreed was never right. One with more may have been left by a real jump."""
+RESTART_COST = 10.0
+"""`fit` scores a window by the challenger that won it, less this, so that no setting gains by restarting often."""
 CALM_STEPS = 100
 """After this many steps without trouble, the failed challenges are forgotten."""
 IPOPT_ROWS, IPOPT_CHALLENGERS = 64, 3
@@ -50,6 +55,7 @@ class Restart:
     wrong_since: int | None
     """If the track was never right, the step at which it began. Otherwise the state may really have jumped."""
     is_young: bool
+    """Whether the lost track had not yet earned its full patience."""
 
 
 class _Challenger(NamedTuple):
@@ -91,7 +97,8 @@ class Challenges:
         patience = earned_patience(support, self._patience)
         count = {codes.LONE_SOURCE: min(int(patience) + 1, MAX_LOOKS), codes.SEVERAL_SOURCES: SHARED_LOOKS}
         first = looks[-count.get(self._trouble, MAX_LOOKS) :][0]
-        self._window, self._track, self._replayed = trail.window(oldest + first, step), record, 0
+        self._window, self._track = trail.window(oldest + first, step), record
+        self._iterations = self._starts.iterations = 0
 
         with np.errstate(all="ignore"):
             winner = self._find_winner(jacobian)
@@ -99,18 +106,21 @@ class Challenges:
         if winner is None:
             return None
         self._adopt(winner, record)
-        is_young = patience < self._patience
+        if self._trouble != codes.SEVERAL_SOURCES:  # the sensor was right, so its misfits call for no advice
+            channels = layout.channel_counts
+            trail.misfit_counts[sum(channels[: self._sensor]) : sum(channels[: self._sensor + 1])] = 0.0
         wrong_since = None
         if self._trouble == codes.WRONG_ANGLE:
             wrong_since = self._window.first
-        elif is_young:
-            wrong_since = oldest + _start_of_track(recent, looks[looks < first], self._channel)
-        return Restart(self._window.first, winner.means, self._window.means[0], wrong_since, is_young)
+        elif support < LEAST_SUPPORT:
+            wrong_since = oldest + _start_of_track(recent, self._sensor, first)
+        return Restart(self._window.first, winner.means, self._window.means[0], wrong_since, patience < self._patience)
 
     def _find_winner(self, jacobian: Array) -> _Challenger | None:
         """Ranks the starts on the native solver, and then replays the best as the estimator itself would."""
         window, has_code = self._window, bool(self._system.constraints.code_conditions)
-        self._runner.work.solver = codes.NATIVE
+        work, config = self._runner.work, self._runner.config
+        work.solver, work.tolerance, work.max_iterations = codes.NATIVE, RANKING_TOLERANCE, RANKING_ITERATIONS
         self._runner.record[:] = self._blank
         try:
             if self._trouble == codes.WRONG_ANGLE:
@@ -123,6 +133,7 @@ class Challenges:
             return None
         rows = len(window.means)
         ranked = _best_first([self._replay(start, native_rows=rows) for start in starts])
+        work.tolerance, work.max_iterations = config.tolerance, config.max_iterations
         finalists = ranked[: IPOPT_CHALLENGERS if has_code else 1]
         return next(
             iter(_best_first([self._replay(each.start, 0 if has_code else rows - 1) for each in finalists])), None
@@ -145,12 +156,13 @@ class Challenges:
         give_readings(batch, window.readings)
         runner.record[:], runner.work.batch = self._blank, batch
         layout.set_state(runner.record, start.mean, self._covariance(start))
-        self._replayed += rows
         try:
             for batch.length, runner.work.solver in ((native_rows, codes.NATIVE), (rows, self._solver)):
                 runner.run(codes.RUN_BATCH)
         except MMFilterError:  # a plugin need not be defined where a challenger goes
             return None
+        finally:
+            self._iterations += int(batch.codes[: batch.next_row, codes.ITERATIONS_COLUMN].sum())
         gain = self._gain(runner.trail.window(1, rows))
         if not gain > 0 or runner.header.status == codes.INFEASIBLE:
             return None
@@ -183,12 +195,12 @@ class Challenges:
         return float(gains.sum() - MARGIN) if may_win else 0.0
 
     def _schedule_next(self, record: Array, has_won: bool) -> None:
-        """Bounds the work: on average, challenges replay a fixed number of readings for each that is fused."""
+        """Bounds the work: on average, challenges take a fixed number of iterations for each that is fused."""
         step, due, lost = (
             self._layout.integer(record, name) for name in ("steps", "next_challenge", "lost_challenges")
         )
         lost = 0 if has_won or step > due + CALM_STEPS else lost + 1
-        wait = math.ceil(max(self._replayed, len(self._window.means)) / REPLAYS_PER_STEP)
+        wait = math.ceil(max(self._iterations + self._starts.iterations, len(self._window.means)) / ITERATIONS_PER_STEP)
         self._layout.set_integer(record, "next_challenge", step + wait * min(2 ** min(lost // 3, 30), MAX_BACKOFF))
         self._layout.set_integer(record, "last_trouble", self._trouble)
         self._layout.set_integer(record, "lost_challenges", lost)
@@ -209,6 +221,7 @@ class Challenges:
         layout.set_integer(record, "status", max(codes.RECOVERED, layout.integer(winner.record, "status")))
         layout.set_integer(record, "restart_step", layout.integer(record, "steps"))
         layout.set_integer(record, "has_events", 1)
+        record[layout.header["log_likelihood"]] += max(winner.gain - RESTART_COST, 0.0)
 
 
 def _log_likelihoods(window: Window) -> Array:
@@ -223,8 +236,9 @@ def _best_first(challengers: list[_Challenger | None]) -> list[_Challenger]:
     return sorted(filter(None, challengers), key=lambda each: -round(each.gain, 3))
 
 
-def _start_of_track(window: Window, looks: NDArray[np.intp], channel: int) -> int:
-    """Returns the row at which a young track began: the first of the last run of diffuse predictions, or else 0."""
-    is_diffuse = window.spreads[looks, channel] > DIFFUSE_SPREAD
-    onsets = np.flatnonzero(is_diffuse[1:] & ~is_diffuse[:-1]) + 1
-    return int(looks[onsets[-1]]) if len(onsets) else 0
+def _start_of_track(window: Window, sensor: int, end: int) -> int:
+    """Returns the row at which a young track began: the first diffuse prediction after a long run of others, or 0."""
+    rows = np.flatnonzero(window.readings.sensors[:end] == sensor)
+    diffuse = np.flatnonzero((window.spreads[rows] > DIFFUSE_SPREAD).any(axis=1))
+    onsets = diffuse[np.diff(diffuse, prepend=-1) > MAX_LOOKS]
+    return int(rows[onsets[-1]]) if len(onsets) else 0

@@ -40,6 +40,8 @@ class Starts:
 
     def __init__(self, runner: Runner) -> None:
         self._runner, self._system = runner, runner.system
+        self.iterations = 0
+        """How many MM iterations the searches have taken."""
         self._is_angle = np.isin(np.arange(len(self._system.mean)), self._system.model.angles)
         self._prior_deviations = np.sqrt(self._system.covariance.diagonal())
 
@@ -108,6 +110,7 @@ class Starts:
         give_readings(batch, Readings(batch.times, np.array([sensor]), np.tile(values, (count, 1)), None, None, None))
         runner.work.batch = batch
         runner.run(codes.RUN_BATCH)
+        self.iterations += int(batch.codes[:, codes.ITERATIONS_COLUMN].sum())
         scaled = batch.residuals[:, : len(resolved.scales)] / resolved.scales
         costs = np.nansum(np.log1p(scaled**2 / 3), axis=1).round(3)  # so that rounding does not decide a tie
         costs[batch.codes[:, codes.STATUS_COLUMN] == codes.INFEASIBLE] = np.inf

@@ -14,36 +14,43 @@ from mmfilter.solvers.native.tables import Batch
 
 
 def mend_lost_stretches(batch: Batch, restarts: Sequence[Restart], angles: list[int]) -> dict[int, Array]:
-    """Replaces the lost track's means by the winning challenger's, and carries the change back to where it went wrong.
+    """Replaces the lost track's means by the winning challenger's, back to where it went wrong.
 
     Returns the rows at which the state may really have jumped, each with deviations that allow the jump.
     """
-    jumps, floor, statuses = {}, 0, batch.codes[:, codes.STATUS_COLUMN]
+    jumps: dict[int, Array] = {}
+    start = floor = 0
     for restart in restarts:
-        first, end = restart.first - 1, restart.first - 1 + len(restart.means)
-        if end > batch.length or not np.array_equal(batch.means[end - 1], restart.means[-1]):
+        found, first = restart.means, restart.first - 1
+        end = first + len(found)
+        if end > batch.length or not np.array_equal(batch.means[end - 1], found[-1]):
             continue  # the clock started again, so that steps and rows no longer match
-        change = restart.means[0] - restart.lost_mean
+        # The last row is the winner's already, so the two tracks are compared just before it.
+        change = found[max(len(found) - 2, 0)] - batch.means[end - 2]
         change[angles] = wrapped(change[angles])
-        batch.means[first:end] = restart.means
+        deviations = np.abs(change) + np.sqrt(batch.covariances[end - 1, :: len(change) + 1])
         if restart.wrong_since is None:
-            start = max(1, _start_of_low_weights(batch, floor, first, end - 1))
-            batch.means[start:first] += change
-            jumps[start] = np.abs(change) + np.sqrt(batch.covariances[end - 1, :: len(change) + 1])
-        else:
+            start = _start_of_low_weights(batch, max(floor, 1), end - 1)
+            jumps[start] = deviations
+        elif restart.wrong_since - 1 > floor:
             start = restart.wrong_since - 1
-            batch.means[start:first] = restart.means[0]
-        statuses[start:end], floor = codes.OK, end
+        elif start in jumps:  # the last restart was wrong too, so this one takes over its rows
+            jumps[start] = jumps[start] + deviations
+        batch.means[start:first] = found[0]
+        batch.means[max(start, first) : end] = found[max(start - first, 0) :]  # the window may begin before a jump
+        batch.codes[start:end, codes.STATUS_COLUMN], floor = codes.OK, end
     return jumps
 
 
-def _start_of_low_weights(batch: Batch, floor: int, first: int, last: int) -> int:
-    """Returns the row, from `floor` to `first`, since which the last row's sensor has had a channel at a low weight."""
-    sensors, present, start = batch.codes[:, codes.SENSOR_COLUMN], ~np.isnan(batch.weights[last]), first
-    for row in range(first - 1, floor - 1, -1):
-        weights = batch.weights[row, present]
-        if sensors[row] == sensors[last] and not np.isnan(weights).all():
-            if np.nanmin(weights) >= 0.5:
+def _start_of_low_weights(batch: Batch, floor: int, last: int) -> int:
+    """Returns the row since which the last row's sensor has had a low weight in each round of its channels."""
+    sensors, start, good = batch.codes[:, codes.SENSOR_COLUMN], last, 0
+    for row in range(last - 1, floor - 1, -1):
+        weights = batch.weights[row]
+        if sensors[row] == sensors[last] and (weights < 0.5).any():
+            start, good = row, 0
+        elif sensors[row] == sensors[last]:
+            good += int(np.count_nonzero(weights >= 0.5))
+            if good >= len(weights):
                 break
-            start = row
     return start

@@ -62,10 +62,13 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts:
     statuses = batch.codes[:, codes.STATUS_COLUMN]
     started = int(np.argmax(statuses < codes.WAITING))
     batch.means[:started], batch.covariances[:started] = batch.means[started], batch.covariances[started]
+    first_mean = batch.means[0].copy()
     jumps = mend_lost_stretches(batch, restarts, engine.system.model.angles)
     is_inconsistent = statuses == codes.INCONSISTENT
 
-    trajectory = Trajectory(engine, readings, batch, jumps)
+    trajectory = Trajectory(
+        engine, readings, batch, jumps, is_start_lost=not np.array_equal(batch.means[0], first_mean)
+    )
     passes, unconverged = trajectory.optimise()
     if not np.isfinite(batch.means).all():
         raise MeasurementError("the smoothed trajectory overflowed")

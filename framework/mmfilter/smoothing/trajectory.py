@@ -22,13 +22,17 @@ class Trajectory:
     """Moves `batch.means` from the filter's estimates to the smoothed ones.
 
     `jumps` gives, for each row at which the state is known to have jumped, deviations to add to its process noise.
+    With `is_start_lost`, the first measurements gave a wrong first state, so the prior does not pull towards it.
     """
 
-    def __init__(self, engine: Engine, readings: Readings, batch: Batch, jumps: dict[int, Array]) -> None:
+    def __init__(
+        self, engine: Engine, readings: Readings, batch: Batch, jumps: dict[int, Array], is_start_lost: bool
+    ) -> None:
         self._engine, self._readings, self._batch, self._jumps = engine, readings, batch, jumps
         system, self._means, (length, n) = engine.system, batch.means, batch.means.shape
         self._deviations = np.sqrt(batch.covariances[:, :: n + 1])
         self._prior_mean = np.where(system.unknown, self._means[0], system.mean)
+        self._is_free = system.unknown & is_start_lost
         self._admm = Admm(system.constraints, self._means, self._deviations)
         self._admm_terms = slice(batch.weights.shape[1], None)
         width = batch.weights.shape[1] + self._admm.width
@@ -88,6 +92,7 @@ class Trajectory:
         self._run(codes.LINEARISE_LOG)
         log.defects[0] = self._prior_mean - self._means[0]
         log.defects[0, angles] = wrapped(log.defects[0, angles])
+        log.defects[0, self._is_free] = 0.0
         log.defects[0] *= self._narrowing**2  # so that a narrowed prior pulls no harder than the given one
         for row, deviations in self._jumps.items():
             root = log.noise_roots[row * n : (row + 1) * n]

@@ -22,7 +22,7 @@ READING_PARTS = ("weights", "residuals", "innovations")
 """These have a number for each channel of the last reading."""
 HEALTH_PARTS = (
     "health", "outlier_bits", "outlier_counts", "streaks", "unopposed", "support", "angle_support",
-    "misfits", "mean_innovations", "mean_squares", "mean_lags",
+    "misfits", "mean_innovations", "mean_squares", "slow_means", "slow_lags",
 )  # fmt: skip
 """What the channels' readings have said of the track. These are zero when it starts."""
 UNHEARD_PARTS = ("heard", "levels", "first_readings", "gathered")

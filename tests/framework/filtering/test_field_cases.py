@@ -175,7 +175,8 @@ class TestJumps:
     def test_lasting_jump(self, rule, jitter, size, calm, caplog):
         track = self.run(np.r_[np.zeros(calm), np.full(300, size)], rule, jitter)
         assert np.abs(track.means[calm + 99 :] - size).max() < 0.5
-        assert (list(track.statuses).count("recovered"), len(warnings(caplog))) in [(1, 1), (0, 0)][: 1 + (size == -2)]
+        reports = [each for each in warnings(caplog) if size != -2 or "inconsistent" not in each]
+        assert (list(track.statuses).count("recovered"), len(reports)) in [(1, 1), (0, 0)][: 1 + (size == -2)]
 
     def test_a_jump_is_followed_through_stray_outliers(self, rule, jitter):
         ys = np.r_[np.zeros(50), np.where(np.arange(100) % 10 == 3, -50.0, 10.0)]

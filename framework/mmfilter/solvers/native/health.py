@@ -28,6 +28,8 @@ SILENT_INTERVALS = 3.0
 CLIP, SMOOTHING = 3.0, 1 / 16
 MAX_MEAN, MAX_SQUARE = 1.15, 5.0
 """The limits on the averages of u and u^2. Student-t noise of the stated scale stays 4.5 deviations inside them."""
+SLOW_SMOOTHING = 1 / 128
+"""A lag looks like an offset until the motion turns round, so telling the two apart takes slower averages."""
 RETURN_SHARE = 0.6
 """A misfit ends when the averages are back within this share of their limits."""
 OUTLIER_RUN = 0b11111
@@ -89,14 +91,18 @@ def _update_interval(record: Record, slot: int) -> None:
 
 @kernel
 def _update_streak(work: Workspace, slot: int, channel: int) -> None:
-    record = work.record
+    record, sensor = work.record, work.problem.sensor
     if abs(record.innovations[channel]) > FAR_OFF and record.weights[channel] < LOW_WEIGHT:
         record.streaks[slot] += 1.0
         return
     record.streaks[slot] = max(0.0, record.streaks[slot] - STREAK_PENALTY)
-    # Any reading agrees with a diffuse prediction, so that is no support, and it shows that the earlier ones are spent.
-    is_diffuse = work.problem.spreads[channel] > DIFFUSE_SPREAD
-    record.support[slot] = 0.0 if is_diffuse else min(record.support[slot] + 1.0, work.patience)
+    # A diffuse prediction, as after a pause, shows that the earlier readings no longer support the track.
+    if work.problem.spreads[channel] <= DIFFUSE_SPREAD:
+        record.support[slot] = min(record.support[slot] + 1.0, work.patience)
+        return
+    for other in range(sensor.channel_count):
+        if other == channel or sensor.is_redundant:
+            record.support[sensor.first_channel + other] = 0.0
 
 
 @kernel
@@ -113,17 +119,18 @@ def _update_averages(work: Workspace, slot: int, channel: int) -> None:
     record.levels[slot] += 4.0 * SMOOTHING * rise
     record.mean_innovations[slot] += SMOOTHING * (u - record.mean_innovations[slot])
     record.mean_squares[slot] += SMOOTHING * (u * u - record.mean_squares[slot])
-    record.mean_lags[slot] += SMOOTHING * (math.copysign(1.0, rise) * u - record.mean_lags[slot])
+    record.slow_means[slot] += SLOW_SMOOTHING * (u - record.slow_means[slot])
+    record.slow_lags[slot] += SLOW_SMOOTHING * (math.copysign(1.0, rise) * u - record.slow_lags[slot])
 
 
 @kernel
 def _update_misfit(work: Workspace, slot: int) -> None:
     record = work.record
-    offset, lag = abs(record.mean_innovations[slot]), abs(record.mean_lags[slot])
-    mean, square = max(offset, lag), record.mean_squares[slot]
+    offset, lag = abs(record.slow_means[slot]), abs(record.slow_lags[slot])
+    mean, square = max(abs(record.mean_innovations[slot]), lag), record.mean_squares[slot]
     is_rejected = int(record.outlier_bits[slot]) & OUTLIER_RUN == OUTLIER_RUN
     share = 1.0 if record.misfits[slot] == FITTING else RETURN_SHARE
-    if not (is_rejected or mean > share * MAX_MEAN or square > share * MAX_SQUARE):
+    if not (is_rejected or abs(record.mean_innovations[slot]) > share * MAX_MEAN or square > share * MAX_SQUARE):
         record.misfits[slot] = FITTING
         return
     if mean * mean < (0.12 if is_rejected and square < MAX_SQUARE else 0.3) * square:

@@ -328,7 +328,8 @@ class Record(Struct):
     """FITTING, OFFSET, SCATTER or LAG."""
     mean_innovations: Vector
     mean_squares: Vector
-    mean_lags: Vector
+    slow_means: Vector
+    slow_lags: Vector
     levels: Vector
     """The moving averages on which a misfit is judged, and one of the predicted reading itself."""
     unopposed: Vector
