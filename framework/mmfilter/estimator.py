@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 Values = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _REENTRY = "an estimator was called from within one of its own calls; a plugin may use only another estimator"
+_OWN_ATTRIBUTES = ("_config", "_intake", "_lock", "_is_busy", "_engine", "_timeline")
 
 
 def _exclusive(method: _Method) -> _Method:
@@ -73,6 +74,11 @@ class Estimator:
     def config(self) -> EstimatorConfig:
         """The settings. They cannot be changed: make a new estimator instead."""
         return self._config
+
+    @config.setter
+    def config(self, config: EstimatorConfig) -> None:
+        if vars(self).setdefault("_config", config) is not config:  # a subclass may store the one that it passes on
+            raise AttributeError("an estimator's config cannot be replaced; make a new estimator with the new one")
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -256,10 +262,9 @@ class Estimator:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy goes on from the same state, history and counters, with a workspace of its own."""
         with self._lock:
-            return type(self), (self.config,), self._timeline.export() if "_timeline" in vars(self) else None
-
-    def __setstate__(self, exported: tuple[Any, ...]) -> None:
-        self._timeline.adopt(exported)
+            exported = self._timeline.export() if "_timeline" in vars(self) else None
+            added = {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
+            return _rebuild, (type(self), self.config, exported), added or None
 
     def _by_channel(self, part: str) -> dict[str, dict[str, float]]:
         with self._lock:
@@ -283,3 +288,12 @@ class Estimator:
         from mmfilter.filtering.timeline import Timeline
 
         return Timeline(self._engine)
+
+
+def _rebuild(kind: type[Estimator], config: EstimatorConfig, exported: tuple[Any, ...] | None) -> Estimator:
+    """Makes a copy without calling a subclass's `__init__`, whose arguments are unknown."""
+    estimator = kind.__new__(kind)
+    Estimator.__init__(estimator, config)
+    if exported is not None:
+        estimator._timeline.adopt(exported)
+    return estimator

@@ -70,12 +70,26 @@ def in_order(data: Any, rows: Spellings, columns: Spellings, what: str) -> Any:
     return data
 
 
-def has_labels(data: Any) -> bool:
-    return columns_of(data) is not None or index_of(data) is not None
+def labels_of(data: Any) -> Sequence[Any] | None:
+    """Returns the labels of a series, a record or a list of settings that was made from one, or else None."""
+    if isinstance(data, list):
+        return getattr(data, "labels", None)
+    is_record = not hasattr(data, "loc") and getattr(data, "ndim", 0) == 0
+    labels = columns_of(data) if is_record else index_of(data)
+    if hasattr(labels, "step"):
+        return range(labels.start, labels.stop, labels.step) if labels.start else None
+    return None if labels is None else tuple(map(str, labels))
 
 
-def as_list_in_order(data: Any, names: Spellings, what: str) -> Any:
-    """Returns a labelled vector or square matrix of settings as lists, in the order of the names."""
+def setting_in_order(data: Any, names: Spellings, what: str, depth: int = 3) -> Any:
+    """Returns a setting with each labelled vector in it, such as a polygon's corners, in the order of the names."""
     if hasattr(data, "loc"):
-        return in_order(data, names, names, what).to_numpy().tolist()
-    return select_columns(data, names, what) or data
+        return in_order(data, names, names, what)
+    if labels := labels_of(data):
+        chosen = match(labels, names, what)
+        return [data[labels.index(label)] for label in chosen] if chosen else data
+    if depth and type(data) is dict:
+        return {key: setting_in_order(item, names, what, depth - 1) for key, item in data.items()}
+    if depth and type(data) in (list, tuple) and not all(isinstance(item, (int, float, str)) for item in data):
+        return type(data)(setting_in_order(item, names, what, depth - 1) for item in data)
+    return data

@@ -1,5 +1,7 @@
 """Labelled data is read by its labels, wherever it is passed."""
 
+import copy
+import pickle
 from collections import namedtuple
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mmfilter import ConfigError, Estimator, MeasurementError, fit
+from mmfilter.config.estimator_config import Initial
+from mmfilter_plugins import StudentT
 from scenarios import GAUSSIAN
 
 TIMES = np.arange(30.0)
@@ -126,3 +130,41 @@ def test_states_and_bounds():
 
 def test_fit():
     assert fit(plane(), SWAPPED, TIMES).parameters == fit(plane(), XY, TIMES).parameters
+
+
+@pytest.mark.parametrize("values", [pd.Series({"y": 2.0, "x": 1.0}), Fix(y=2.0, x=1.0)], ids=["series", "tuple"])
+def test_labelled_settings(values):
+    noise = pickle.loads(pickle.dumps(copy.deepcopy(StudentT(scale=values))))
+    config = plane(
+        {"noise": noise},
+        model={"type": "random_walk", "states": ["x", "y"], "process_noise": values},
+        constraints={"box": {"type": "box", "states": ["x", "y"], "lower": values}},
+        initial=Initial(mean=values),
+    ).config
+    moving = plane(model={"type": "constant_velocity", "axes": ["x", "y"], "acceleration_noise": values}, initial={})
+    ranging = {"type": "range", "states": ["x", "y"], "anchors": {"a": values}, "noise": GAUSSIAN}
+    assert [
+        config.model.process_noise,
+        config.sensors["gps"].noise.scale,
+        config.constraints["box"].lower,
+        config.initial.mean,
+        moving.config.model.acceleration_noise,
+        plane({"noise": {"type": "gaussian", "scale": values}}).config.sensors["gps"].noise.scale,
+        plane(sensors={"uwb": ranging}).config.sensors["uwb"].anchors["a"],
+        [
+            row[0]
+            for row in plane(sensors={"s": {"type": "linear", "C": values, "noise": GAUSSIAN}}).config.sensors["s"].C
+        ],
+    ] == [[1, 2]] * 8
+
+
+def test_a_scale_for_each_group_of_channels():
+    noise = StudentT(scale=pd.Series({"bearing": 2.0, "range": 1.0}))
+    sensor = {"type": "range_bearing", "states": ["x", "y"], "landmarks": {"a": [1, 1], "b": [2, 3]}, "noise": noise}
+    assert plane(sensors={"s": sensor}).config.sensors["s"].noise.scale == [1, 2]
+
+
+def test_settings_with_other_labels_go_by_position_unless_one_is_out_of_place():
+    assert plane({"noise": StudentT(scale=pd.Series({"b": 2.0, "a": 1.0}))}).config.sensors["gps"].noise.scale == [2, 1]
+    with pytest.raises(ConfigError, match=r"sensors\.gps\.noise\.scale: .*'y' is out of place"):
+        plane({"noise": StudentT(scale=pd.Series({"y": 2.0, "z": 1.0}))})

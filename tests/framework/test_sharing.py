@@ -176,3 +176,45 @@ def test_a_config_copied_with_a_change_runs_with_it():
     config = EstimatorConfig.load(linear([0.0], 1.0, GAUSSIAN))
     changed = config.model_copy(update={"constraints": {"box": Box(states=["s0"], upper=1.0)}})
     assert Estimator(changed).step(10.0).mean[0] == pytest.approx(1.0)
+
+
+class Biased(Estimator):
+    def __init__(self, bias):
+        self.config = config = EstimatorConfig.load(linear([0.0], 1.0, GAUSSIAN))
+        super().__init__(config)
+        self.config, self.bias = config, bias
+
+
+@pytest.mark.parametrize("copier", COPIERS, ids=["copy", "deepcopy", "pickle"])
+def test_a_subclass_keeps_its_attributes(copier):
+    original = Biased(5.0)
+    assert copier(original).bias == 5
+    original.step(1.0)
+    twin = copier(original)
+    assert (type(twin), twin.bias, twin.step(2.0).mean) == (Biased, 5, original.step(2.0).mean)
+
+
+class WithDefaults(Constraint):
+    b: list[float] = [5.0]  # noqa: RUF012
+    scratch: list[float] = []  # noqa: RUF012
+
+    def conditions(self):
+        return [Linear([[1.0]], "<=", self.b)]
+
+
+def test_defaults_are_read_only_except_a_plugins_empty_ones():
+    with pytest.raises(TypeError, match="cannot be changed"):
+        EstimatorConfig.load(linear([0.0], 1.0, GAUSSIAN)).constraints["b"] = Box(states=["s0"])
+    plugin = WithDefaults(states=["s0"])
+    plugin.scratch.append(1.0)
+    for each in (plugin, plugin.model_copy(deep=True), *(copier(plugin) for copier in COPIERS)):
+        each.scratch.append(2.0)
+        with pytest.raises(TypeError, match="cannot be changed"):
+            each.b[0] = 1.0
+
+
+def test_a_copy_of_a_setting_is_plain():
+    config = EstimatorConfig.load(linear([0.0], 1.0, GAUSSIAN))
+    for copier in (copy.copy, copy.deepcopy):
+        assert (type(copier(config.sensors)), type(copier(config.model.A))) == (dict, list)
+    assert type(copy.deepcopy(config.model.A)[0]) is list

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from mmfilter.backend.helpers import can_refresh, refresh
+
 # mypy: disable-error-code="misc"
 
 logger = logging.getLogger("mmfilter")
@@ -19,26 +21,36 @@ logger = logging.getLogger("mmfilter")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def compile_cached(function: Callable[..., Any], signature: Any, digest: str = "", **options: Any) -> Any:
+def compile_cached(
+    function: Callable[..., Any], signature: Any, digest: str = "", helpers: Sequence[Any] = (), **options: Any
+) -> Any:
     """Returns a Numba dispatcher with this signature compiled, or loaded from the cache if `digest` is the same.
 
     Numba caches beside the source, or in the user's cache folder if the source's folder is read-only.
+    `helpers` are those that the function calls. If one may hold stale code, nothing is cached.
     """
+    if not all(map(can_refresh, helpers)):
+        return _compile(numba.njit(**options)(function), signature, helpers)
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
         cache = dispatcher._cache
         cache._cache_file = _CheckedFiles(cache.cache_path, cache._impl.filename_base, cache._cache_file._source_stamp)
         cache._index_key = lambda signature, codegen: (signature, codegen.magic_tuple(), digest)
-        if not _load(dispatcher, signature):
-            dispatcher.compile(signature)
-        return dispatcher
+        return dispatcher if _load(dispatcher, signature) else _compile(dispatcher, signature, helpers)
     except (RuntimeError, OSError) as error:
         logger.warning(
             "%s is compiled anew at each start, as it cannot be cached (%s). NUMBA_CACHE_DIR names a folder for it.",
             function.__qualname__,
             error,
         )
-        return numba.njit(signature, **options)(function)
+        return _compile(numba.njit(**options)(function), signature, helpers)
+
+
+def _compile(dispatcher: Any, signature: Any, helpers: Sequence[Any]) -> Any:
+    with global_compiler_lock:
+        refresh(helpers)
+        dispatcher.compile(signature)
+    return dispatcher
 
 
 def _load(dispatcher: Any, signature: Any) -> bool:

@@ -12,7 +12,7 @@ from numba.np.arrayobj import populate_array
 
 from mmfilter.backend.cache import compile_cached
 from mmfilter.backend.compiled import PLUGIN_OPTIONS, Compiled
-from mmfilter.backend.fingerprint import fingerprint
+from mmfilter.backend.fingerprint import fingerprint, helpers_of
 from mmfilter.backend.jit import INTERPRETED
 
 # mypy: disable-error-code="untyped-decorator, no-redef"
@@ -36,7 +36,7 @@ def machine_code(function: Compiled[..., Any], signature: Any) -> tuple[int, Any
 
 @functools.cache
 def _machine_code(function: Compiled[..., Any], signature: Any, digest: str) -> tuple[int, Any]:
-    owner = compile_cached(function.function, signature, digest, **PLUGIN_OPTIONS)
+    owner = compile_cached(function.function, signature, digest, helpers_of(function), **PLUGIN_OPTIONS)
     result = owner.overloads[signature.args]
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name), owner
 

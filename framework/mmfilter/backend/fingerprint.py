@@ -17,13 +17,21 @@ _LIBRARIES = ("numba", "numpy", "scipy")
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    return hashlib.sha256("\n".join(_describe(function, (), set())).encode()).hexdigest()
+    return hashlib.sha256("\n".join(_describe(function, (), set(), [])).encode()).hexdigest()
 
 
-def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
+def helpers_of(function: Callable[..., Any]) -> list[Any]:
+    """Returns all that the function reaches which keeps machine code of its own, each after those that it calls."""
+    helpers: list[Any] = []
+    list(_describe(function, (), set(), helpers))
+    return helpers
+
+
+def _describe(value: Any, names: tuple[str, ...], seen: set[Any], helpers: list[Any]) -> Iterator[str]:
     """Yields text that changes when the value does. `names` are all the names that the calling function uses."""
     yield type(value).__qualname__
     parts: list[Any] = []
+    holders: list[Any] = []
     if isinstance(value, (int, float, complex, str, bytes, enum.Enum, np.number, np.bool_, np.dtype)):
         yield repr(value)
     elif isinstance(value, (np.ndarray, np.void)):
@@ -36,19 +44,40 @@ def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[st
         seen.add((id(value), names))
         name = str(getattr(value, "__name__", ""))
         yield name
-        home = name if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
         if hasattr(value, "__wrapped__") and not isinstance(value, FunctionType):  # `compiled`, or Numba's `njit`
-            parts = [value.__wrapped__]
-        elif home.partition(".")[0] in _LIBRARIES:
-            return
+            parts, holders = [value.__wrapped__, *sorted(getattr(value, "targetoptions", {}).items())], [value]
+        elif _is_library(value):
+            pass
         elif isinstance(value, FunctionType):
             names = _names_in(value.__code__)
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             parts = [value.__code__, value.__defaults__, *cells, *(value.__globals__.get(each) for each in names)]
         elif isinstance(value, (ModuleType, type)):
             parts = [vars(value).get(each) for each in names]
+        for overload in _overloads_of(value):
+            parts.append(overload._overload_func)
+            holders.append(overload)
+        if _is_library(getattr(value, "__wrapped__", None)):
+            holders = []
     for part in parts:
-        yield from _describe(part, names, seen)
+        yield from _describe(part, names, seen, helpers)
+    helpers += holders
+
+
+def _is_library(value: Any) -> bool:
+    home = getattr(value, "__name__" if isinstance(value, ModuleType) else "__module__", "")
+    return str(home).partition(".")[0] in _LIBRARIES
+
+
+def _overloads_of(function: Any) -> Iterator[Any]:
+    """Yields Numba's record of each `overload` or `register_jitable` that a user has given a function."""
+    from numba.core.typing.templates import builtin_registry
+
+    for kind in [kind for key, kind in builtin_registry.globals if key is function] if callable(function) else ():
+        for template in getattr(kind, "templates", ()):
+            source = getattr(template, "_overload_func", None)
+            if source and not _is_library(function if source.__name__ == "ov_wrap" else source):
+                yield template
 
 
 def _names_in(code: CodeType) -> tuple[str, ...]:

@@ -36,6 +36,22 @@ def gradient(expression: Any, variables: Sequence[Any]) -> list[Any]:
     return [_derivative(expression, variable, {}) for variable in variables]
 
 
+def value_of(expression: Any) -> float:
+    """Returns the value at the variables' present values, or NaN outside the expression's domain."""
+    try:
+        return float(pyo.value(expression, exception=False))
+    except (ArithmeticError, ValueError, TypeError):
+        return math.nan
+
+
+def slopes_of(derivatives: Sequence[Any]) -> list[float]:
+    """Returns the derivatives' values, with zero for those that have none, as at the tip of a norm or of `abs`.
+
+    Zero is a subgradient there. It lets a solver leave such a point, and the function's value still checks the step.
+    """
+    return [slope if math.isfinite(slope) else 0.0 for slope in map(value_of, derivatives)]
+
+
 def _derivative(node: Any, variable: Any, known: dict[int, Any]) -> Any:
     """`known` holds the derivatives found so far, since an expression may use one part many times."""
     if not (hasattr(node, "args") and node.is_potentially_variable()):

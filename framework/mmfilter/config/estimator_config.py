@@ -28,10 +28,10 @@ from mmfilter.config.system import (
 )
 from mmfilter.config.yaml_file import read_yaml
 from mmfilter.errors import ConfigError, blaming, listed, unknown_name
-from mmfilter.labels import as_list_in_order, has_labels
+from mmfilter.labels import columns_of, in_order
 from mmfilter.plugin.forms import Curvature
 from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Surrogate
-from mmfilter.plugin.parameters import Matrix, Number, Parameters, Vector
+from mmfilter.plugin.parameters import Matrix, Number, Parameters, Vector, in_order_of, labelled_settings
 from mmfilter.plugin.registry import installed_plugins
 from mmfilter.plugin.sensor import Sensor
 
@@ -208,12 +208,35 @@ class EstimatorConfig(Parameters):
                 built[str(name)] = installed_plugins().build(kind, settings)
         return built
 
+    @field_validator("model")
+    @classmethod
+    def _order_model(cls, model: Model) -> Model:
+        if not labelled_settings(model):
+            return model
+        with blaming(label(model)):
+            return in_order_of(model, [model.dynamics().states], only_if_as_many=True)
+
+    @field_validator("sensors")
+    @classmethod
+    def _order_sensors(cls, sensors: Mapping[str, Sensor], info: ValidationInfo) -> Mapping[str, Sensor]:
+        ordered = dict(sensors)
+        for name, sensor in sensors.items():
+            if (labelled_settings(sensor) or labelled_settings(sensor.noise)) and (states := _states_so_far(info)):
+                with blaming(label(sensor, name), name):
+                    ordered[name] = _sensor_in_order(sensor, states)
+        return ordered
+
     @field_validator("initial", mode="before")
     @classmethod
-    def _order_by_labels(cls, settings: object, info: ValidationInfo) -> object:
-        if "model" in info.data and isinstance(settings, Mapping) and any(map(has_labels, settings.values())):
-            states = [resolve_model(info.data["model"]).states]
-            return {key: as_list_in_order(value, states, key) for key, value in settings.items()}
+    def _order_initial(cls, settings: object, info: ValidationInfo) -> object:
+        if isinstance(settings, Mapping):
+            given = dict(settings)
+            for key, table in settings.items():
+                if hasattr(table, "loc") and columns_of(table) is not None and (states := _states_so_far(info)):
+                    given[key] = in_order(table, [states], [states], key).to_numpy()
+            settings = Initial.from_mapping(given)
+        if isinstance(settings, Initial) and labelled_settings(settings) and (states := _states_so_far(info)):
+            return in_order_of(settings, [states])
         return settings
 
     @field_validator("recovery", mode="before")
@@ -249,6 +272,25 @@ class EstimatorConfig(Parameters):
 def system_of(config: EstimatorConfig) -> System:
     """Returns a configuration's `System`. This is a function so that it is no public member of `EstimatorConfig`."""
     return config._system
+
+
+def _states_so_far(info: ValidationInfo) -> tuple[str, ...]:
+    """Returns the model's states during validation, or none if the model is faulty, which is reported elsewhere."""
+    try:
+        return resolve_model(info.data["model"]).states if "model" in info.data else ()
+    except ConfigError:
+        return ()
+
+
+def _sensor_in_order(sensor: Sensor, states: Sequence[str]) -> Sensor:
+    """Puts a sensor's labelled settings, and those of its noise, in the order of what their labels name."""
+    form = sensor.observation(states)
+    # Where channels come in groups, such as NAME_range and NAME_bearing, one group's values may stand for all.
+    group = [name.rpartition("_")[2] for name in form.channels[: getattr(form, "group", 1)]]
+    channels = [*filter(None, [group if len(group) > 1 else None, sensor.columns]), form.channels]
+    sensor = in_order_of(sensor, [*channels, states], only_if_as_many=True)
+    with blaming(label(sensor.noise), "noise"):
+        return sensor.model_copy(update={"noise": in_order_of(sensor.noise, channels)})
 
 
 def _prior(initial: Initial, model: ResolvedModel) -> tuple[Array, Array, NDArray[np.bool_]]:

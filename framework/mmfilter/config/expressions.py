@@ -1,6 +1,5 @@
 """Constraints that plugins write as Pyomo expressions."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpres
 
 from mmfilter.arrays import Array
 from mmfilter.config.constraints import CodeCondition
-from mmfilter.config.derivatives import gradient
+from mmfilter.config.derivatives import gradient, slopes_of, value_of
 from mmfilter.errors import blaming
 from mmfilter.plugin.conditions import Expression
 
@@ -43,12 +42,7 @@ class Evaluator:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         for variable, value in zip(self._x, x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        table = np.array([[_value(entry) for entry in row] for row in self._rows])
+        # A point outside the function's domain has the value NaN, which counts as infeasible.
+        table = np.array([[value_of(g), *slopes_of(derivatives)] for g, *derivatives in self._rows])
+        table[np.isnan(table[:, 0])] = np.nan
         return table[:, 0], table[:, 1:]
-
-
-def _value(expression: Any) -> float:
-    try:
-        return float(pyo.value(expression, exception=False))
-    except (ArithmeticError, ValueError, TypeError):
-        return math.nan  # a point outside the function's domain counts as infeasible

@@ -1,8 +1,10 @@
 """Read-only lists and dicts for settings. An estimator reads its settings once, and would miss a later change.
 
 They are subclasses, and not tuples and mapping proxies, so that they pickle and still equal lists and dicts.
+A copy is made in order to be changed, so `copy` gives plain ones.
 """
 
+import copy
 import sys
 from typing import Any, NoReturn
 
@@ -14,9 +16,17 @@ def _refuse(*_: Any, **__: Any) -> NoReturn:
 class FrozenList(list[Any]):
     __setitem__ = __delitem__ = __iadd__ = __imul__ = _refuse
     append = clear = extend = insert = pop = remove = reverse = sort = _refuse
+    labels: Any = None
+    """The entries' labels, if it was made from labelled data. They put it in order once the names are known."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return frozen, (list(self),)
+        return frozen, (list(self),), vars(self) or None
+
+    def __copy__(self) -> list[Any]:
+        return list(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> list[Any]:
+        return copy.deepcopy(list(self), memo)
 
 
 class FrozenDict(dict[Any, Any]):
@@ -24,6 +34,12 @@ class FrozenDict(dict[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return frozen, (dict(self),)
+
+    def __copy__(self) -> dict[Any, Any]:
+        return dict(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> dict[Any, Any]:
+        return copy.deepcopy(dict(self), memo)
 
 
 def frozen(value: Any) -> Any:

@@ -6,9 +6,8 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from mmfilter.labels import in_order
 from mmfilter.plugin.parameters import Names, Parameters
 
 if TYPE_CHECKING:
@@ -72,15 +71,6 @@ class Constraint(Plugin):
     kind: ClassVar[str] = "constraint"
 
     states: Names = Field(description="The states that it constrains.")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _order_by_labels(cls, settings: Any) -> Any:
-        """Reads a series, such as one of lower bounds, by the names of the states."""
-        if isinstance(settings, Mapping) and isinstance(states := settings.get("states"), (list, tuple)):
-            names = [[str(name) for name in states]]
-            return {key: in_order(value, names, (), key) for key, value in settings.items()}
-        return settings
 
     @abstractmethod
     def conditions(self) -> Sequence[Condition]:

@@ -2,15 +2,17 @@
 
 import reprlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from mmfilter.errors import ConfigError, shortened, unknown_name
+from mmfilter.errors import ConfigError, MeasurementError, shortened, unknown_name
+from mmfilter.labels import Spellings, labels_of, setting_in_order
 from mmfilter.plugin.frozen import frozen, thawed
 
 _Self = TypeVar("_Self", bound="Parameters")
+_OWN_PACKAGES = ("mmfilter", "mmfilter_nodes", "mmfilter_plugins")
 
 
 class Parameters(BaseModel):
@@ -21,30 +23,27 @@ class Parameters(BaseModel):
     if not TYPE_CHECKING:  # type checkers should see the signature made of the fields
 
         def __init__(self, /, **values: Any) -> None:
+            values = _in_own_order(type(self), values)
             try:
                 super().__init__(**values)
             except ValidationError as error:
                 raise _explain(type(self), error) from None
-            self._freeze()
+            scratch = [name for name in _writable_defaults(self) if not getattr(self, name)]
+            _freeze(self, [name for name in scratch if not _is_own_field(type(self), name)], values)
 
         def model_copy(self, **options: Any) -> "Parameters":
-            return super().model_copy(**options)._freeze()
+            copied = super().model_copy(**options)
+            return _freeze(copied, _writable_defaults(copied), {})
 
         def model_dump(self, **options: Any) -> dict[str, Any]:
             return thawed(super().model_dump(**options))
 
         def __deepcopy__(self, memo: Any = None) -> "Parameters":
-            return super().__deepcopy__(memo)._freeze()  # the copy of an array is writeable
+            return _freeze(super().__deepcopy__(memo), _writable_defaults(self), vars(self))
 
         def __setstate__(self, state: dict[str, Any]) -> None:
             super().__setstate__(state)
-            self._freeze()
-
-    def _freeze(self: _Self) -> _Self:
-        """Makes the values that were given read-only. A default may be the plugin's own scratch, and stays as it is."""
-        values = vars(self)
-        values.update({name: frozen(values[name]) for name in self.model_fields_set if name in values})
-        return self
+            _freeze(self, _writable_defaults(self), {})
 
     @classmethod
     def from_mapping(cls: type[_Self], values: object) -> _Self:
@@ -52,6 +51,77 @@ class Parameters(BaseModel):
         if not isinstance(values, Mapping):
             raise ConfigError(f"expected a mapping of keys to values, got {reprlib.repr(values)}")
         return cls(**{str(key): value for key, value in values.items()})
+
+
+def _freeze(record: _Self, scratch: Collection[str], given: Mapping[str, Any]) -> _Self:
+    """Makes the settings read-only, except a plugin's `scratch`. Lists keep the labels of what was `given` for them."""
+    values = vars(record)
+    for name, field in type(record).model_fields.items():
+        if name in values and name not in scratch:
+            is_list, values[name] = type(values[name]) is list, frozen(values[name])
+            labels = labels_of(given.get(field.alias or name, given.get(name))) if is_list else None
+            if labels and len(labels) == len(values[name]):
+                values[name].labels = labels
+    return record
+
+
+def _writable_defaults(record: Parameters) -> list[str]:
+    unset = type(record).model_fields.keys() - record.model_fields_set
+    return [name for name in unset if type(vars(record).get(name)) in (list, dict)]
+
+
+def _is_own_field(kind: type[Parameters], name: str) -> bool:
+    own = (base for base in kind.__mro__ if base.__module__.partition(".")[0] in _OWN_PACKAGES)
+    return any(name in getattr(base, "model_fields", ()) for base in own)
+
+
+def _naming_key(kind: type[Parameters]) -> str | None:
+    """Returns the setting that names the entries of the others, if there is one."""
+    return next((key for key in ("axes", "states") if key in kind.model_fields), None)
+
+
+def _in_own_order(kind: type[Parameters], values: dict[str, Any]) -> dict[str, Any]:
+    """Puts labelled settings in the order of the `axes` or `states` beside them."""
+    if (naming := _naming_key(kind)) is None:
+        return values
+    given = values.get(naming, kind.model_fields[naming].default)
+    given = given.tolist() if hasattr(given, "tolist") else given
+    names = [[str(name) for name in (given if isinstance(given, (list, tuple)) else [given])]]
+    ordered = dict(values)
+    for key in values.keys() - {naming, "noise"}:  # a sensor's noise goes by its channels
+        declared = getattr(kind.model_fields.get(key), "annotation", None)
+        # A plugin that declares a named tuple reads it by name itself.
+        if not (hasattr(values[key], "_fields") and type(values[key]) in (declared, *get_args(declared))):
+            ordered[key] = _ordered(values[key], names, key)
+    return ordered
+
+
+def labelled_settings(record: Parameters) -> dict[str, Any]:
+    """Returns the settings that were given with labels, and may still have to be put in order."""
+    found = {} if _naming_key(type(record)) else dict(record)
+    return {name: value for name, value in found.items() if isinstance(value, list) and labels_of(value)}
+
+
+def in_order_of(record: _Self, names: Spellings, *, only_if_as_many: bool = False) -> _Self:
+    """Returns the record with its labelled settings in the order of names that were unknown when it was made."""
+    changes = {}
+    for key, value in labelled_settings(record).items():
+        fitting = [each for each in names if len(each) == len(value) or not only_if_as_many]
+        if (ordered := _ordered(value, fitting, key)) != value:
+            changes[key] = ordered
+    if not changes:
+        return record
+    fields, given = type(record).model_fields, {name: getattr(record, name) for name in record.model_fields_set}
+    return record.from_mapping(
+        {getattr(fields.get(name), "alias", None) or name: value for name, value in (given | changes).items()}
+    )
+
+
+def _ordered(value: Any, names: Spellings, key: str) -> Any:
+    try:
+        return setting_in_order(value, names, key)
+    except MeasurementError as error:
+        raise ConfigError(str(error).removeprefix(f"{key}: "), [key]) from None
 
 
 def _explain(owner: type[Parameters], error: ValidationError) -> ConfigError:

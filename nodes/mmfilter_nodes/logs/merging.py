@@ -25,6 +25,8 @@ MAX_RUN = 1000
 """How many are examined after a step back. A restart needs different stamps, and many entries may share one."""
 MAX_READ_AHEAD = 100_000
 """When one log's clock goes back, this many entries of each other log are searched for the same event."""
+MIN_LATER_STAMPS = 3
+"""A log with no drop of its own has outlived another's drop if it has this many different stamps after it."""
 
 
 class _Drop(NamedTuple):
@@ -39,6 +41,11 @@ class _Drop(NamedTuple):
     @property
     def size(self) -> float:
         return self.before - self.stamps[0]
+
+    @property
+    def interval(self) -> float:
+        """The usual time between the log's stamps, or zero if too few show it."""
+        return (max(self.stamps) - min(self.stamps)) / max(len(self.stamps) - 1, 1)
 
     @property
     def is_restart(self) -> bool:
@@ -81,8 +88,7 @@ class _Cursor:
             if drop and (self._restarts_with_others or self._agree_on_restart(drop, others)):
                 passes, time, offset, self._restarts_with_others = passes + 1, level, 0.0, False
             elif drop and drop.is_restart:
-                interval = (max(drop.stamps) - min(drop.stamps)) / (len(drop.stamps) - 1)
-                offset = time + interval - level
+                offset = time + drop.interval - level
                 if (warnings := warnings + 1) <= MAX_WARNINGS:
                     _warn_of_lone_drop(entry, drop)
             elif offset and level >= time - self._slack:  # the log is back on the shared clock
@@ -92,7 +98,7 @@ class _Cursor:
 
     def _agree_on_restart(self, drop: _Drop, others: Sequence[_Cursor]) -> bool:
         """Returns whether the clock restarts here in all the logs that go on, and if so, tells the others."""
-        drops, joining, latest = [drop], [], -math.inf
+        drops, joining, steady, latest = [drop], [], [], -math.inf
         for other in others:
             level, theirs = other._next_drop()
             if theirs and theirs.matches(drop):
@@ -100,14 +106,22 @@ class _Cursor:
                 joining.append(other)
             else:
                 latest = max(latest, theirs.before if theirs else level)
+                steady += [] if theirs else [other]
         # The estimator will see these stamps together, so it is together that they must show a restart.
         stamps = heapq.merge(*(each.stamps for each in drops))
         is_restart = any(each.is_restart for each in drops) or mmfilter.is_clock_restart(stamps, drop.first)
         if not is_restart or latest > max(each.before for each in drops) + self._slack:
             return False
+        # The clock went back at some time before the next stamp was due.
+        moment = max(each.before + each.interval for each in drops)
+        if any(other._goes_on_after(moment) for other in steady):
+            return False
         for other in joining:
             other._restarts_with_others = True
         return True
+
+    def _goes_on_after(self, moment: float) -> bool:
+        return len({level for level, _, _ in self._ahead if level > moment}) >= MIN_LATER_STAMPS
 
     def _next_drop(self) -> tuple[float, _Drop | None]:
         """Reads ahead to the next drop, or as far as it may. Returns the latest valid stamp there, and the drop."""

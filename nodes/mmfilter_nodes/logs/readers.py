@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -20,8 +19,8 @@ if TYPE_CHECKING:
 
 MAX_WARNINGS = 10
 """How often one log may warn of the same kind of thing."""
-_ROS_STAMP = re.compile(r"\s*(\d{7,10})[.,]?(\d{9})(?:[.,]0*)?\s*")
-"""A time as ROS tools print it: in nanoseconds, or in seconds with nine decimals. A float can hold a shorter one."""
+_COARSE_SECONDS = 1e6
+"""Below this, a float of seconds holds every nanosecond."""
 
 
 class LogReader(Protocol):
@@ -76,8 +75,8 @@ class TableReader:
             stamp, stamp_ns = float(count), None
             if self._time is not None:
                 stamp = table.seconds(row, self._time)
-                if digits := _ROS_STAMP.fullmatch(row[self._time]):
-                    stamp_ns = exact_stamp(stamp, int(digits[1] + digits[2]))
+                if stamp >= _COARSE_SECONDS:
+                    stamp_ns = exact_stamp(stamp, table.nanoseconds(row, self._time))
             if self.controls:
                 control = [None if index is None else table.number(row, index) for index in self._controls]
                 if not self._layouts:

@@ -2,16 +2,19 @@
 
 import importlib.util
 import os
+import pickle
 import subprocess
 import sys
 
 import grimp
+import numba
 import pytest
 from numba import types
 from numba.core import caching
 
 from mmfilter import Estimator, Observation, Sensor, compiled
 from mmfilter.backend.cache import compile_cached
+from mmfilter.backend.fingerprint import helpers_of
 from mmfilter.solvers.native.entry import kernel_sources
 from scenarios import GAUSSIAN, linear
 
@@ -122,3 +125,77 @@ def test_a_new_estimator_sees_a_global_that_changed(monkeypatch):
         monkeypatch.setitem(globals(), "GAIN", gain)
         estimator = Estimator(**linear([1.0], 0.0, GAUSSIAN, sensors={"y": Amplified(noise=GAUSSIAN)}))
         assert estimator.step(0.0).residuals[0] == -gain
+
+
+NUMBA_HELPERS = """
+import numba
+from numba.extending import overload, register_jitable
+from constants import K
+
+@numba.njit(cache=True)
+def cached(x):
+    return K * x
+
+@numba.njit("f8(f8)")
+def declared(x):
+    return 10 * cached(x)
+
+@register_jitable
+def jitable(x):
+    return 100 * K * x
+
+def overloaded(x):
+    return 1000 * K * x
+
+@overload(overloaded)
+def _overloaded(x):
+    return lambda x: {} * K * x
+"""
+CALLER = """
+import helpers
+from mmfilter import compiled
+from mmfilter.backend.calls import SCALAR_SIGNATURE, machine_code
+
+@compiled
+def total(x, _):
+    return helpers.cached(x) + helpers.declared(x) + helpers.jitable(x) + helpers.overloaded(x)
+
+for helpers.K in (3.0, 4.0) if helpers.K == 3 else [helpers.K]:
+    print(machine_code(total, SCALAR_SIGNATURE)[1](1.0, 0.0))
+"""
+
+
+def test_numbas_own_helpers_are_compiled_as_they_now_stand(tmp_path):
+    (tmp_path / "plugin.py").write_text(CALLER)
+    for constant, factor, expected in ((2.0, 1000, [2222]), (2.0, 2000, [4222]), (3.0, 2000, [6333, 8444])):
+        (tmp_path / "constants.py").write_text(f"K = {constant}")
+        if constant == 2:  # left alone otherwise, so that Numba trusts its cache
+            (tmp_path / "helpers.py").write_text(NUMBA_HELPERS.format(factor))
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+        printed = subprocess.check_output([sys.executable, tmp_path / "plugin.py"], env=environment, text=True)
+        assert list(map(float, printed.split())) == expected
+
+
+def test_a_function_that_reaches_a_ufunc_is_not_cached():
+    ufunc = numba.vectorize(lambda x: 2 * x)
+
+    def double(x):
+        return ufunc(x)
+
+    dispatcher = compile_cached(double, SIGNATURE, "", helpers_of(double))
+    assert (dispatcher(4.0), dispatcher.stats.cache_path) == (8, None)
+
+
+def test_a_scripts_compiled_function_pickles_by_name_and_for_joblib_by_value():
+    script = """
+import pickle, sys, cloudpickle
+from mmfilter import compiled
+GAIN = 3
+@compiled
+def tripled(x):
+    return GAIN * x
+assert pickle.loads(pickle.dumps(tripled)) is tripled
+sys.stdout.buffer.write(cloudpickle.dumps(tripled))
+"""
+    tripled = pickle.loads(subprocess.check_output([sys.executable, "-c", script]))
+    assert (type(tripled), tripled.__qualname__, tripled(2)) == (type(amplified), "tripled", 6)

@@ -203,3 +203,16 @@ def test_messages_that_cannot_be_decoded_are_refused_with_the_reason(read):
         read(write_mcap("drive.mcap", encoding="protobuf"))
     with pytest.raises(FileError, match=r"message 1 .* is damaged: .* It and the 199 after it were not read"):
         read(write_mcap("drive.mcap", pack=lambda data: data[:20]))
+
+
+def test_a_zeroed_page_of_a_database_loses_only_its_own_messages_and_counts_them(read, caplog):
+    whole = next(write_folder("drive").glob("*.db3")).read_bytes()
+    starts = range(0, len(whole), 4096)
+    pages = [start for start in starts if whole[start] == 13 and bytes(30) + b"\xf0\x3f" in whole[start : start + 4096]]
+    assert len(pages) > 2
+    for start in pages:
+        Path("one.db3").write_bytes(whole[:start] + bytes(4096) + whole[start + 4096 :])
+        held = int.from_bytes(whole[start + 3 : start + 5], "big")  # the page's own count of its rows
+        found = read("one.db3")
+        assert (len(found), found) == (200 - held, sorted(set(found)))
+        assert f"{held} of its 200 messages, on all topics, are lost" in caplog.text

@@ -98,3 +98,13 @@ def test_a_recording_in_a_pipe_says_that_it_was_cut_short(tail, caplog):
     with open(reading, "rb") as pipe:
         assert list(Recording(Path("pipe"), pipe).messages()) == [(1.0, "/a", {})]
     assert "pipe was cut short; read its 1 whole messages, but not the one begun in its last 3 bytes" in caplog.text
+
+
+@pytest.mark.parametrize("rate", [10, 100])
+def test_a_lone_drop_is_seen_when_the_other_log_ends_soon_after(rate, run_tables, caplog, capsys):
+    one = "t,x\n" + "".join(f"{1000 + row / rate:.2f},1\n" for row in range(200))
+    two = "t,y\n" + "".join(f"{1000 + row / rate - 60 * (row >= 100):.2f},1\n" for row in range(200))
+    times = [float(row["t"]) for row in run_tables(TWO, one=one, two=two)]
+    assert (len(times), times) == (300, sorted(times))
+    assert "but not in every log" in caplog.text
+    assert "too_late 100" in capsys.readouterr().out

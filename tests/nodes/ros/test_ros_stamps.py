@@ -58,6 +58,20 @@ def test_a_table_of_ros_stamps_to_a_bag(spell):
     assert stamps_out("in.csv") == STAMPS[:20]
 
 
+@pytest.mark.parametrize(
+    ("name", "cell", "stamp"),
+    [
+        ("t", "1700000000.1234568", 1700000000_123456800),
+        ("t", "1700000000.12345678", 1700000000_123456780),
+        ("t_ms", "1700000000123.456789", 1700000000_123456789),
+        ("t", "2023-11-14T23:13:20.123456789+01:00", 1700000000_123456789),
+    ],
+)
+def test_any_stamp_finer_than_a_microsecond_stays_exact(name, cell, stamp):
+    Path("in.csv").write_text(f"{name},x,y\n{cell},0,0\n")
+    assert stamps_out("in.csv") == [stamp]
+
+
 def test_through_the_player_the_estimator_and_the_recorder(command, launch_file):
     write_mcap("in.mcap", ARRIVALS)
     nodes = {

@@ -15,7 +15,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from mmfilter.arrays import Array
-from mmfilter.config.derivatives import gradient
+from mmfilter.config.derivatives import gradient, slopes_of, value_of
 
 _OPTIONS = {
     "print_level": 0,
@@ -56,13 +56,19 @@ class _Nonlinear:
         self.gradient = gradient(expression, self.variables)
         self.hessian = [gradient(derivative, self.variables) for derivative in self.gradient]
 
-    def evaluate(self, expressions: list[Any], x: Array) -> list[float]:
+    def value(self, x: Array) -> float:
+        self._move_to(x)
+        if math.isnan(value := value_of(self.expression)):  # outside the function's domain, so Ipopt must step back
+            raise cyipopt.CyIpoptEvaluationError
+        return value
+
+    def slopes(self, derivatives: list[Any], x: Array) -> list[float]:
+        self._move_to(x)
+        return slopes_of(derivatives)
+
+    def _move_to(self, x: Array) -> None:
         for variable, column in zip(self.variables, self.columns, strict=True):
             variable.set_value(float(x[column]), skip_validation=True)
-        try:
-            return [float(pyo.value(expression, exception=False)) for expression in expressions]
-        except (ArithmeticError, ValueError, TypeError):  # outside the function's domain, so Ipopt must step back
-            raise cyipopt.CyIpoptEvaluationError from None
 
 
 class _Functions:
@@ -109,14 +115,14 @@ class _Functions:
         values: Array = self._constants + self._linear @ x
         values[self._curved] += self._products @ x @ x
         for i, part in self._nonlinear.items():
-            values[i] += part.evaluate([part.expression], x)[0]
+            values[i] += part.value(x)
         return values
 
     def _gradients(self, x: Array) -> Array:
         gradients: Array = self._linear.copy()
         gradients[self._curved] += self._hessians @ x
         for i, part in self._nonlinear.items():
-            gradients[i, part.columns] += part.evaluate(part.gradient, x)
+            gradients[i, part.columns] += part.slopes(part.gradient, x)
         return gradients
 
     def objective(self, x: Array) -> float:
@@ -138,7 +144,7 @@ class _Functions:
         factors = np.concatenate(([objective_factor], multipliers))
         total: Array = self._hessians.T @ factors[self._curved]
         for i, part in self._nonlinear.items():
-            block = np.array([part.evaluate(row, x) for row in part.hessian])
+            block = np.array([part.slopes(row, x) for row in part.hessian])
             total[np.ix_(part.columns, part.columns)] += factors[i] * block
         return total[self._lower]
 

@@ -12,6 +12,10 @@ from pathlib import Path
 from mmfilter_nodes.logs.storage.base import Channel
 
 _WAL_HEADER_BYTES, _FRAME_HEADER_BYTES = 32, 24
+_MAX_ID = 2**63 - 1
+_ROWS_FROM = "SELECT timestamp, id, topic_id FROM messages WHERE id >= ? ORDER BY id"
+_Row = tuple[int, int, int]
+"""A message's time, id and topic."""
 
 
 class SqliteFile:
@@ -24,13 +28,13 @@ class SqliteFile:
         # These columns are in every version of the schema.
         topics = self._database.execute("SELECT id, name, type, serialization_format FROM topics")
         self._channels = {number: Channel.named(*names) for number, *names in topics}
-        self._salvaged: list[tuple[int, int, int]] | None = None
+        self._salvaged: list[_Row] | None = None
         try:
             found = Counter(number for (number,) in self._database.execute("SELECT topic_id FROM messages"))
             self._database.execute("SELECT count(*) FROM messages").fetchone()  # this reads the index of times
         except sqlite3.DatabaseError as error:
-            self.problems.append(f"{path}: is cut short or damaged ({error}); any messages after the damage are lost")
-            self._salvaged = sorted(self._readable_rows())
+            self._salvaged, loss = self._salvage()
+            self.problems.append(f"{path}: is cut short or damaged ({error}); {loss}")
             found = Counter(number for _, _, number in self._salvaged)
         self.counts: Counter[Channel] = Counter()
         for number, channel in self._channels.items():
@@ -52,10 +56,46 @@ class SqliteFile:
                     (data,) = self._database.execute("SELECT data FROM messages WHERE id = ?", [row]).fetchone()
                     yield self._channels[number], data
 
-    def _readable_rows(self) -> Iterator[tuple[int, int, int]]:
-        """Yields the time, id and topic of each row up to the damage, without using the index."""
-        with contextlib.suppress(sqlite3.DatabaseError):
-            yield from self._database.execute("SELECT timestamp, id, topic_id FROM messages ORDER BY id")
+    def _salvage(self) -> tuple[list[_Row], str]:
+        """Returns the rows that can be read by their ids, in order of time, and words that count the others."""
+        rows: list[_Row] = []
+        start, skipped = 1, 0
+        while (readable := self._next_readable(start)) is not None and (first := self._probe(readable)):
+            rows += first  # a cursor reads one row ahead, so only a probe gets the last row before damage
+            skipped, start = skipped + readable - start, first[0][1] + 1
+            with contextlib.suppress(sqlite3.DatabaseError):
+                for row in self._database.execute(_ROWS_FROM, [min(start, _MAX_ID)]):
+                    if row[1] < start:
+                        break
+                    rows.append(row)
+                    start = row[1] + 1
+        try:
+            (total,) = self._database.execute("SELECT count(*) FROM messages").fetchone()
+            loss = f"{max(total - len(rows), 0)} of its {total} messages, on all topics, are lost"
+        except sqlite3.DatabaseError:  # the index is damaged too, but a recorder numbers its messages in a row
+            end = "" if readable == start else f", and so are any after message {start - 1}"
+            loss = f"{skipped} messages, on all topics, are lost among the {len(rows)} that can be read{end}"
+        return sorted(rows), loss
+
+    def _next_readable(self, start: int) -> int | None:
+        """Returns the first id from `start` on that is not in a damaged page, or None if there is none."""
+        failed, trial = start - 1, start
+        while trial <= _MAX_ID and self._probe(trial) is None:
+            failed, trial = trial, trial + 1 + (trial - start) // 64  # slow growth leaps over few sound pages
+        if trial > _MAX_ID:
+            return None
+        while trial - failed > 1:
+            middle = (failed + trial) // 2
+            failed, trial = (middle, trial) if self._probe(middle) is None else (failed, middle)
+        return trial
+
+    def _probe(self, start: int) -> list[_Row] | None:
+        """Returns a list of the first row from this id on, which is empty at the end, or None if it is damaged."""
+        try:
+            found = self._database.execute(f"{_ROWS_FROM} LIMIT 1", [start]).fetchall()
+        except sqlite3.DatabaseError:
+            return None
+        return None if found and found[0][1] < start else found
 
     def _connect(self, source: Path, stack: contextlib.ExitStack) -> sqlite3.Connection:
         """Opens the database without writing to its folder."""

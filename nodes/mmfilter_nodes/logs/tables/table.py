@@ -156,6 +156,10 @@ class Table:
         except BadCell as problem:
             raise self.error(str(problem), index) from None
 
+    def nanoseconds(self, row: Sequence[str], index: int) -> int | None:
+        """Returns the exact time in a cell that `seconds` has read, if it has more digits than a float may hold."""
+        return self._time_parsers[index].nanoseconds(row[index])
+
     def error(self, problem: str, index: int | None = None) -> FileError:
         """Returns an error that names the current line, and the column if an index is given."""
         column = "" if index is None else f", column {self.names[index]!r}"

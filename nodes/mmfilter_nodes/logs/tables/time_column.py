@@ -28,6 +28,7 @@ _SPREADSHEET_DAYS = (36_526, 73_051)
 """The years 2000 and 2100 as a spreadsheet's count of days. In days, even a minute is less than `_TINY_STEP`."""
 _TINY_STEP = 9e-4
 _EXPECTED = "a time: a number, or an ISO date such as 2024-12-01T11:40:56.75Z"
+_DECIMAL = re.compile(r"\+?(\d{1,30})(?:[.,](\d{0,30}))?")
 _DATE = re.compile(
     r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?", re.I
 )
@@ -74,7 +75,8 @@ class TimeParser:
     def seconds(self, cell: str) -> float:
         cell = cell.strip()
         if self._has_dates:
-            return self._date(cell)
+            count, ticks = self._date(cell)
+            return count / ticks
         if self._ticks is None:
             raise BadCell(f"{cell[:40]!r} {self._problem}, name the column t_s, t_ms, t_us or t_ns")
         if cell.isdecimal() and len(cell) < 30:  # a float would round nanoseconds before they are divided
@@ -84,8 +86,19 @@ class TimeParser:
             raise BadCell(f"expected {_EXPECTED}, got {cell[:40]!r}")
         return value / self._ticks
 
-    def _date(self, cell: str) -> float:
-        """Returns an ISO date as Unix time. A date without a time zone is taken as UTC."""
+    def nanoseconds(self, cell: str) -> int | None:
+        """Returns a valid cell's time, unless it is in whole microseconds or coarser. A float can hold those."""
+        if self._has_dates:
+            count, ticks = self._date(cell.strip())
+        elif self._ticks and (match := _DECIMAL.fullmatch(cell.strip())):
+            whole, fraction = match.groups("")
+            count, ticks = int(whole + fraction), self._ticks * 10 ** len(fraction)
+        else:
+            return None
+        return (count * 10**9 + ticks // 2) // ticks if ticks > 10**6 else None
+
+    def _date(self, cell: str) -> tuple[int, int]:
+        """Returns an ISO date as ticks since 1970, and the ticks in a second. Without a time zone, it is in UTC."""
         if not (match := _DATE.fullmatch(cell)):
             raise BadCell(f"expected an ISO date as in the other rows, got {cell[:40]!r}")
         year, month, day, time, fraction, zone = match.groups()
@@ -100,4 +113,4 @@ class TimeParser:
             raise BadCell(f"{cell!r} is no date: {error}") from None
         digits = (fraction or "0")[:18]
         ticks: int = 10 ** len(digits)
-        return (int(whole.timestamp()) * ticks + int(digits)) / ticks
+        return int(whole.timestamp()) * ticks + int(digits), ticks
