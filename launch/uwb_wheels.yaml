@@ -5,8 +5,7 @@ model:
   yaw_acceleration_noise: 6.0  # and its yaw rate by about 0.9 rad/s
   position_noise: 1.0e-3       # the wheels slip by about 3 cm in a second
 initial:
-  mean: {heading: 3.14}  # no sensor reads it: the robot is set down facing roughly along -x
-  covariance: [1, 1, 0.3, 0.1, 1]
+  covariance: [1, 1, 3.3, 0.1, 1]  # any heading is as likely: the ranges reveal it once the robot moves
 sensors:
   uwb:
     type: range

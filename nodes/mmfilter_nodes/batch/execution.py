@@ -99,13 +99,14 @@ def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
         errors = {"position": Rmse(position)} if len(position) > 1 else {}
         taken = set(errors)
         errors |= {claim_name(state, taken, "state_"): Rmse([state], config.angles) for state in truth.columns}
-    estimates = doubtful = 0
+    estimates = doubtful = inconsistent = 0
     with job.estimates_file.open(encoding="utf-8", newline="") as file:
         rows = csv.reader(file)
         status = next(rows).index("status")
         for row in rows:
             estimates += 1
             doubtful += row[status] not in _GOOD_STATUSES
+            inconsistent += row[status] == Status.INCONSISTENT.value
             if truth:
                 mean, true = dict(zip(config.states, map(float, row[1:]), strict=False)), truth.at(float(row[0]))
                 for error in errors.values():
@@ -113,4 +114,6 @@ def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
     rmse = {name: error.value for name, error in errors.items() if not math.isnan(error.value)}
     if truth and not rmse:
         raise truth.no_overlap()
-    return Scores(estimates=estimates, doubtful=doubtful, warnings=capture.warnings, rmse=rmse)
+    return Scores(
+        estimates=estimates, doubtful=doubtful, inconsistent=inconsistent, warnings=capture.warnings, rmse=rmse
+    )

@@ -32,6 +32,8 @@ class Scores(BaseModel):
 
     estimates: int
     doubtful: int
+    inconsistent: int | None = None
+    """It is None where a job's marker lacks it."""
     warnings: int
     rmse: dict[str, float]
 

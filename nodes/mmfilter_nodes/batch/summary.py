@@ -11,7 +11,7 @@ from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.text import align_columns, as_cell, claim_name
 
 Cell = str | int | float
-_COUNTS = ("estimates", "doubtful", "warnings")
+_COUNTS = ("estimates", "doubtful", "inconsistent", "warnings")
 
 
 class Summary:
@@ -48,7 +48,7 @@ def _row(job: Job, outcome: Outcome) -> dict[str, Cell]:
     for key, value in job.variant.settings.items():
         row[key] = value if type(value) in (int, float) else value_text(value)
     if outcome.scores:
-        row |= {name: getattr(outcome.scores, name) for name in _COUNTS}
+        row |= {name: count for name in _COUNTS if (count := getattr(outcome.scores, name)) is not None}
         row |= {f"rmse_{name}": value for name, value in outcome.scores.rmse.items()}
     return row
 

@@ -21,6 +21,9 @@ def run(
     truth: Annotated[Path | None, typer.Option(help="A CSV of true states to score against.")] = None,
     smooth: Smooth = False,
     report: Annotated[Path | None, typer.Option(help="An HTML page to write, on whether to trust the run.")] = None,
+    geodetic: Annotated[
+        bool, typer.Option("--geodetic", help="Add latitude, longitude and any height to the table.")
+    ] = False,
     solver: Annotated[str | None, typer.Option(help="auto, native or ipopt; overrides the file's.")] = None,
     time_column: TimeColumn = None,
 ) -> None:
@@ -29,5 +32,13 @@ def run(
 
     path = find_file(estimator)
     run_logs(
-        path, logs, output=output, truth=truth, solver=solver, time_column=time_column, smooth=smooth, report=report
+        path,
+        logs,
+        output=output,
+        truth=truth,
+        solver=solver,
+        time_column=time_column,
+        smooth=smooth,
+        report=report,
+        geodetic=geodetic,
     )

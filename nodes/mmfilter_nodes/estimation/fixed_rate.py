@@ -32,6 +32,8 @@ class FixedRate:
             self.restart(body["stamp"], now)
         elif body["stamp"] > self._stamp:
             self._stamp, self._arrived = body["stamp"], now
+        if self.unpublished and self.unpublished["status"] == "recovered" and body["status"] in ("ok", "predicted"):
+            body["status"] = "recovered"  # or the published track would jump without a word
         self.unpublished = body
 
     def tick(self, now: float) -> Body | None:
@@ -52,7 +54,7 @@ class FixedRate:
             measured, body = body, estimate_body(prediction.as_dict(), prediction.states, self._seq)
             if measured:  # it is older than a published prediction, but its weights and status must still go out
                 body.update({key: measured[key] for key in _MEASUREMENT_KEYS})
-                if body["status"] == "predicted":
+                if body["status"] in ("predicted", "inconsistent"):
                     body["status"] = measured["status"]
         body["seq"], self._published = self._seq, body["stamp"]
         self._seq += 1

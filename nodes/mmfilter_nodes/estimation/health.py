@@ -1,4 +1,4 @@
-"""Reports a sensor that falls silent, or that the estimator finds to keep disagreeing with its estimate."""
+"""Reports a sensor that falls silent, that keeps disagreeing with the estimate, or whose innovations do not fit."""
 
 import logging
 import math
@@ -9,6 +9,7 @@ from typing import Any
 
 from mmfilter import Estimate, Estimator, is_outlier
 from mmfilter_nodes.console import logger
+from mmfilter_nodes.estimation.misfits import MisfitLog
 
 ALWAYS_LOGGED = 10
 """After this many reports of one kind, a sensor that comes and goes is logged the 100th time, the 1000th and so on."""
@@ -37,11 +38,12 @@ class _Sensor:
     readings_checked: int = 0
     heard_at: float = math.inf
 
-    @property
-    def state(self) -> str:
+    def state(self, has_misfits: bool) -> str:
         if self.timed_out:
             return "timed_out"
-        return "disagreeing" if self.disagrees else "ok" if self.readings else "waiting"
+        if self.disagrees:
+            return "disagreeing"
+        return "inconsistent" if has_misfits else "ok" if self.readings else "waiting"
 
 
 class Health:
@@ -52,6 +54,7 @@ class Health:
         self._sensors = {name: _Sensor(each.timeout or math.inf) for name, each in estimator.config.sensors.items()}
         self.has_timeouts = any(each.timeout for each in estimator.config.sensors.values())
         self.counters = {"timeouts": 0, "disagreements": 0}
+        self.misfits = MisfitLog(estimator)
         self._occurrences: Counter[tuple[str, str]] = Counter()
 
     def observe(self, name: str, weights: Sequence[float | None], estimate: Estimate) -> None:
@@ -89,23 +92,24 @@ class Health:
 
     def sensors(self) -> dict[str, dict[str, Any]]:
         """Returns each sensor's entry for the diagnostics. `outlier_share` is that of its worst channel, lately."""
-        health = self._estimator.health
-        return {
-            name: {
-                "state": sensor.state,
+        entries = {}
+        for name, channels in self._estimator.health.items():
+            sensor, misfits = self._sensors[name], {key: each.misfit for key, each in channels.items() if each.misfit}
+            entries[name] = {
+                "state": sensor.state(bool(misfits)),
                 "readings": sensor.readings,
                 "outliers": sensor.outliers,
-                "outlier_share": max(each.outliers / each.window for each in health[name].values()),
+                "outlier_share": max(each.outliers / each.window for each in channels.values()),
+                **({"misfits": misfits} if misfits else {}),
             }
-            for name, sensor in self._sensors.items()
-        }
+        return entries
 
     def summary(self) -> list[str]:
-        return [
-            f"  sensor {name}: {sensor.readings} readings, {sensor.outliers} outliers"
-            + (f"; {sensor.state.replace('_', ' ')} at the end" if sensor.timed_out or sensor.disagrees else "")
-            for name, sensor in self._sensors.items()
-        ]
+        lines = []
+        for name, entry in self.sensors().items():
+            end = "" if entry["state"] in ("ok", "waiting") else f"; {entry['state'].replace('_', ' ')} at the end"
+            lines.append(f"  sensor {name}: {entry['readings']} readings, {entry['outliers']} outliers{end}")
+        return lines + [f"  misfit of sensor {each.sensor}: {each}" for each in self.misfits.commonest_first()]
 
     def _report_disagreement(self, name: str, sensor: _Sensor, time: float) -> None:
         """Logs a change in whether any of the sensor's channels disagrees."""

@@ -10,6 +10,7 @@ from mmfilter_nodes.estimation.fixed_rate import FixedRate
 from mmfilter_nodes.estimation.latency import Latency
 from mmfilter_nodes.estimation.requests import answer
 from mmfilter_nodes.estimation.tracking import Tracker
+from mmfilter_nodes.logs.geodetic import COORDINATES, geodetic_forms
 from mmfilter_nodes.runtime.context import Context
 
 TIMEOUT_CHECK_SECONDS = 0.02
@@ -38,6 +39,8 @@ class EstimatorService:
         context.report(self._tracker.counters)
         context.report(health.sensors, "sensors")
         context.report(self._latency.report, "latency")
+        if estimator.origin or geodetic_forms(estimator.config):
+            context.report(lambda: dict(zip(COORDINATES, estimator.origin or (), strict=False)), "origin")
         if checkpointer := self._checkpointer:
             context.report(checkpointer.counters.copy)
             context.report(checkpointer.status, "checkpoint")

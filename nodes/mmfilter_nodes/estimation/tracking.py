@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from mmfilter import Array, Estimate, Estimator, EstimatorConfig, Status
+from mmfilter import Estimate, Estimator, EstimatorConfig, Status
 from mmfilter_nodes.bus.messages import Body, Measurement, estimate_body
 from mmfilter_nodes.estimation.health import Health
 
@@ -87,17 +87,21 @@ class Tracker:
         for estimate in self.estimates:
             body = estimate_body(estimate.as_dict(), self._states, self._seq)
             every.append(body)
-            if body["status"] == "ok" or estimate.fused:  # "ok" is the usual case, and is faster to test
-                self._seq += 1
-                self.health.observe(body["sensor"], body["weights"], estimate)
-                bodies.append(body)
+            if body["status"] != "ok":
+                if not estimate.fused:
+                    continue
+                if body["status"] != "predicted":  # a graver status can hide `inconsistent`
+                    self.health.misfits.observe(body["sensor"], body["weights"], body["stamp"])
+            self._seq += 1
+            self.health.observe(body["sensor"], body["weights"], estimate)
+            bodies.append(body)
         self._exact_stamps.label(every, sensor, measurement)
         self._unfused += 1 - len(bodies)
         return bodies
 
-    def innovations(self, index: int) -> Array:
-        """Returns the normalised innovations for the message at this index in the last step's result."""
-        return [estimate for estimate in self.estimates if estimate.fused][index].innovations
+    def estimate(self, index: int) -> Estimate:
+        """Returns the estimate behind the message at this index in the last step's result."""
+        return [estimate for estimate in self.estimates if estimate.fused][index]
 
     def counters(self) -> dict[str, int]:
         return {**self._estimator.counters, "unfused": self._unfused, **self.health.counters}

@@ -8,16 +8,20 @@ from collections.abc import Sequence
 from typing import IO
 
 from mmfilter_nodes.bus.messages import Body, MalformedMessage, read_state
+from mmfilter_nodes.logs.geodetic import GeodeticColumns
 from mmfilter_nodes.text import as_cell, claim_name
 
 _DETAIL_COLUMNS = ("status", "sensor", "solver", "iterations", "min_weight", "active", "violated")
 
 
 class EstimateTable:
-    """Writes a row for each estimate, with floats at full precision. The first estimate decides the columns."""
+    """Writes a row for each estimate, with floats at full precision. The first estimate decides the columns.
 
-    def __init__(self, file: IO[str]) -> None:
-        self._file = file
+    With `geodetic`, each estimate must have its `origin`.
+    """
+
+    def __init__(self, file: IO[str], geodetic: GeodeticColumns | None = None) -> None:
+        self._file, self._geodetic = file, geodetic
         self._states: list[str] | None = None
 
     def write(self, body: Body) -> None:
@@ -29,14 +33,17 @@ class EstimateTable:
             covariance = body["covariance"]
             deviations = [math.sqrt(max(covariance[index][index], 0.0)) for index in range(len(states))]
             weights = [float(weight) for weight in body.get("weights", ()) if weight is not None]
-            origin = _cells(body.get("status") or "", body.get("sensor") or "", body.get("solver") or "")
+            source = _cells(body.get("status") or "", body.get("sensor") or "", body.get("solver") or "")
             constraints = _cells(" ".join(body.get("active", ())), " ".join(body.get("violated", ())))
-            details = f"{origin},{int(body.get('iterations', 0))},{min(weights) if weights else ''},{constraints}"
+            details = f"{source},{int(body.get('iterations', 0))},{min(weights) if weights else ''},{constraints}"
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise MalformedMessage(f"expected an estimate: {error!r}") from None
+        if geodetic := self._geodetic:
+            place = geodetic.values(body["mean"], body["origin"])
+            details += "".join(f",{number!r}" for number in place) if place else "," * len(geodetic.names)
         if self._states is None:
             self._states = states
-            self._file.write(_quoted(_header(states)) + "\n")
+            self._file.write(_quoted(_header(states, geodetic.names if geodetic else ())) + "\n")
         # Numbers need no quoting, so they bypass the csv module, whose checks take as long as formatting them does.
         self._file.write(f"{','.join(map(repr, [stamp, *mean.values(), *deviations]))},{details}\n")
 
@@ -53,11 +60,11 @@ def _quoted(cells: Sequence[str]) -> str:
     return line.getvalue().removesuffix("\n")
 
 
-def _header(states: Sequence[str]) -> list[str]:
+def _header(states: Sequence[str], coordinates: Sequence[str]) -> list[str]:
     """Returns the columns' names, which all differ. A state named like another column gets the prefix `state_`."""
-    taken = {"t", *_DETAIL_COLUMNS}
+    taken = {"t", *_DETAIL_COLUMNS, *coordinates}
     deviations = [claim_name(as_cell(f"sd_{state}"), taken, "sd_") for state in states]
     # The states that clash go last, so that none of them takes the name of one that does not.
     in_turn = sorted(states, key=lambda state: as_cell(state) in taken)
     means = {state: claim_name(as_cell(state), taken, "state_") for state in in_turn}
-    return ["t", *(means[state] for state in states), *deviations, *_DETAIL_COLUMNS]
+    return ["t", *(means[state] for state in states), *deviations, *_DETAIL_COLUMNS, *coordinates]

@@ -12,6 +12,7 @@ from rich.text import Text
 from mmfilter_nodes.bus.messages import DIAGNOSTICS_TOPIC, Body
 from mmfilter_nodes.bus.sockets import Socket
 from mmfilter_nodes.errors import BusError
+from mmfilter_nodes.logs.geodetic import COORDINATES, describe_origin
 from mmfilter_nodes.monitoring.listening import WAIT_SECONDS, bus_address, messages, sanitise, subscribed
 from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
 
@@ -77,6 +78,7 @@ class Dashboard:
                 estimators.append([Text(name), *_estimator_cells(report)])
             for sensor in (by_sensor := _map(report, "sensors")):
                 sensors.append([Text(name), Text(sanitise(sensor, 60)), *_sensor_cells(_map(by_sensor, sensor))])
+            notes += [Text(f"{name}: {text}") for text in _origin(report)]
             notes += [Text(f"{name}: {sanitise(text)}", "yellow") for text in _problems(report)]
         tables = [
             _table(("node", "state"), ("in/s", "out/s", *_LOSSES, "respawns"), nodes),
@@ -114,7 +116,19 @@ def _sensor_cells(health: Body) -> _Row:
     return [_state(health.get("state")), *counts, _number(health.get("outlier_share"), ".0%")]
 
 
+def _origin(report: Body) -> Iterator[str]:
+    latitude, longitude, height = (_map(report, "origin").get(name) for name in COORDINATES)
+    if isinstance(latitude, float) and isinstance(longitude, float) and isinstance(height, float):
+        yield f"its origin is {describe_origin((latitude, longitude, height))}"
+
+
 def _problems(report: Body) -> Iterator[object]:
+    if count := _map(report, "counters").get("inconsistent"):
+        yield f"inconsistent estimates so far: {sanitise(count, 20)}"
+    for sensor in (by_sensor := _map(report, "sensors")):
+        if misfits := _map(_map(by_sensor, sensor), "misfits"):
+            channels = ", ".join(f"{sanitise(channel, 60)} ({sanitise(kind, 20)})" for channel, kind in misfits.items())
+            yield f"sensor {sanitise(sensor, 60)} does not fit on {channels}"
     yield from _map(report, "problems").values()
     checkpoint = _map(report, "checkpoint")
     if checkpoint.get("rejected"):

@@ -5,10 +5,12 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from mmfilter import EstimatorConfig
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.estimate_bag import estimate_bag
 from mmfilter_nodes.logs.estimate_table import EstimateTable
+from mmfilter_nodes.logs.geodetic import GeodeticColumns, geodetic_forms
 from mmfilter_nodes.logs.inputs import Inputs
 from mmfilter_nodes.logs.outputs import atomic_text_file, same_file, standard_output
 
@@ -26,18 +28,35 @@ def check_destinations(output: Path | None, report: Path | None, inputs: Inputs)
             raise FileError(f"{report}: is given for both -o and --report; expected a name for each")
 
 
+def geodetic_columns(
+    estimator_file: Path, config: EstimatorConfig, output: Path | None, *, discard: bool
+) -> GeodeticColumns:
+    """Returns the columns that `--geodetic` adds. Raises if they cannot be computed, or would be written nowhere."""
+    if not geodetic_forms(config):
+        raise FileError(
+            f"{estimator_file}: --geodetic needs a geodetic sensor; this has only {', '.join(config.sensors)}"
+        )
+    if output and output.suffix == ".mcap":
+        raise FileError(f"{output}: --geodetic adds columns to a table, and this is a bag; expected a CSV file's name")
+    if discard and not output:
+        raise FileError("--geodetic adds columns to the table, and with --truth or --report that needs -o")
+    return GeodeticColumns(config)
+
+
 @contextlib.contextmanager
-def open_output(output: Path | None, states: Sequence[str], *, discard: bool) -> Iterator[Callable[[Body], None]]:
+def open_output(
+    output: Path | None, states: Sequence[str], geodetic: GeodeticColumns | None = None, *, discard: bool
+) -> Iterator[Callable[[Body], None]]:
     """Yields a function that writes one estimate message to a bag or a CSV file.
 
     Without an `output`, the estimates go to standard output, or nowhere if `discard` is set.
     """
     if output is None and not discard:
         with standard_output() as file:
-            yield EstimateTable(file).write
+            yield EstimateTable(file, geodetic).write
     elif output and output.suffix == ".mcap":
         with estimate_bag(output, states) as write:
             yield write
     else:
         with atomic_text_file(output or Path(os.devnull)) as file:
-            yield EstimateTable(file).write
+            yield EstimateTable(file, geodetic).write

@@ -22,10 +22,11 @@ from mmfilter_nodes.estimation.health import warn_of_held_back
 from mmfilter_nodes.estimation.tracking import Tracker
 from mmfilter_nodes.evaluation.reports.verdict import judge
 from mmfilter_nodes.evaluation.truth import Truth
+from mmfilter_nodes.logs.geodetic import geodetic_forms
 from mmfilter_nodes.logs.inputs import Inputs, files_named_in
 from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.logs.sources import LogSource, open_logs
-from mmfilter_nodes.offline.destinations import check_destinations, open_output
+from mmfilter_nodes.offline.destinations import check_destinations, geodetic_columns, open_output
 from mmfilter_nodes.offline.progress import progress_display
 from mmfilter_nodes.offline.segments import Segmenter
 from mmfilter_nodes.offline.summary import RunSummary
@@ -42,6 +43,7 @@ def run_logs(
     time_column: str | None,
     smooth: bool = False,
     report: Path | None = None,
+    geodetic: bool = False,
 ) -> None:
     """Runs an estimator over the logs, writes its estimates and any report, and prints a summary."""
     sources = [LogSource.parse(argument) for argument in logs]
@@ -49,6 +51,9 @@ def run_logs(
     config, tracker = estimator.config, Tracker(estimator)
     inputs = Inputs([estimator_file, *files_named_in(config), *(source.path for source in sources), truth])
     check_destinations(output, report, inputs)
+    discard = bool(truth or report)
+    columns = geodetic_columns(estimator_file, config, output, discard=discard) if geodetic else None
+    has_origin = bool(config.origin or geodetic_forms(config))
     reference = Truth(truth, config, time_column) if truth else None
     summary = RunSummary(config, reference, is_smoothed=smooth, has_report=bool(report))
     segmenter = Segmenter(config)
@@ -58,7 +63,7 @@ def run_logs(
         with killable():
             estimator.compile()
         page = stack.enter_context(atomic_text_file(report)) if report else None
-        write = stack.enter_context(open_output(output, config.states, discard=bool(truth or report)))
+        write = stack.enter_context(open_output(output, config.states, columns, discard=discard))
         show_progress = stack.enter_context(progress_display(log_set))
 
         for entry in log_set:
@@ -68,13 +73,15 @@ def run_logs(
                 raise entry.error(error) from None
             if tracker.health.has_timeouts and bodies:
                 tracker.health.check_timeouts(bodies[-1]["stamp"], by_stamps=True)
-            summary.add_entry(entry)
+            summary.add_entry(entry, estimator)
             if smooth:  # the filter's estimates only show which entries to smooth, and where the clock restarts
                 segmenter.add(entry, tracker.estimates)
             else:
                 for index, body in enumerate(bodies):
+                    if has_origin:
+                        body["origin"] = tracker.estimate(index).origin
                     write(body)
-                    summary.add_estimate(body, tracker.innovations(index) if report else None)
+                    summary.add_estimate(body, tracker.estimate(index).innovations if report else None)
             show_progress()
         warn_of_held_back(estimator)
         if smooth:

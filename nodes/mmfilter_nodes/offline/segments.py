@@ -69,6 +69,7 @@ class Segment:
         order = np.argsort(track.times, kind="stable")
         rows = order[track.fused[order]].tolist()
         for row, fields in zip(rows, _as_dicts(track, rows, self._config), strict=True):
+            fields["origin"] = track.origin
             if stamp_ns := self._stamps_ns[row]:
                 fields["stamp_ns"] = stamp_ns
             yield fields, innovations[row, : len(fields["weights"])]

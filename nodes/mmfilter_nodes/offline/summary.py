@@ -3,13 +3,14 @@
 from collections import Counter
 from pathlib import Path
 
-from mmfilter import Array, EstimatorConfig
+from mmfilter import Array, Estimator, EstimatorConfig
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.estimation.tracking import Tracker
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.scoring import Scorecard
 from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.logs.readers import LogEntry
+from mmfilter_nodes.offline.origins import OriginLog
 
 
 class RunSummary:
@@ -21,18 +22,21 @@ class RunSummary:
         self.report_data = ReportData(config, truth, is_smoothed=is_smoothed) if has_report else None
         self.statuses: Counter[str] = Counter()
         self._solvers: Counter[str] = Counter()
+        self._origins = OriginLog(config)
 
-    def add_entry(self, entry: LogEntry) -> None:
-        """Scores a raw measurement, and gives it to the plain Kalman filter with which a report compares the run."""
+    def add_entry(self, entry: LogEntry, estimator: Estimator) -> None:
+        """Scores a measurement that the estimator has just had, and gives it to a report's plain Kalman filter."""
         if self._scorecard and entry.sensor is not None:
             self._scorecard.add_measurement(entry.sensor, entry.measurement.stamp, entry.measurement.values)
         if self.report_data and self.report_data.baseline:
-            self.report_data.baseline.step(entry)
+            self.report_data.baseline.step(entry, estimator.origin)
 
     def add_estimate(self, body: Body, innovations: Array | None) -> None:
         """Counts and scores an estimate message. Only a report needs the innovations."""
         self.statuses[body["status"]] += 1
         self._solvers[body["solver"]] += 1
+        if "origin" in body:
+            self._origins.add(body["stamp"], body["origin"])
         if self._scorecard:
             self._scorecard.add_estimate(body["stamp"], dict(zip(self._states, body["mean"], strict=True)))
         if self.report_data and innovations is not None:
@@ -46,8 +50,13 @@ class RunSummary:
             if counted := ", ".join(f"{name} {count}" for name, count in counts.items() if name and count):
                 lines.append(f"  {title}: {counted}")
         lines += [line + " (by the forward filter)" * self._is_smoothed for line in tracker.health.summary()]
+        origins, move = self._origins.named(), self._origins.move
+        lines += [f"  {title}: {words}" for title, words in origins.items()]
+        lines += [f"  the origin was {move}"] if move else []
         lines += self._scorecard.lines() if self._scorecard else []
         if self.report_data:
             raw_error = self._scorecard.raw if self._scorecard else None
+            self.report_data.origins, self.report_data.origin_move = origins, move
+            self.report_data.misfits = tracker.health.misfits.commonest_first()
             self.report_data.finish(tracker.counters(), tracker.health.sensors(), raw_error)
         return lines

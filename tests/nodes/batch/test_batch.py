@@ -318,3 +318,11 @@ def test_a_lost_scheduler_fails_what_is_left_with_its_reason(cluster, start, wat
         assert running.finish() == 1, running.output
     assert "Traceback" not in running.output
     assert "the cluster dropped it" in summary()[0]["reason"]
+
+
+def test_inconsistent_estimates_have_a_column_and_are_doubtful(batch):
+    batch("mon/log.csv", "--set", f"{SCALE}=2,0.01", "--set", "model.acceleration_noise=1e-6")
+    fitting, misfitting = summary()
+    count = estimates(misfitting).read_text().count(",inconsistent,")
+    assert fitting["inconsistent"] == "0"
+    assert 0 < count == int(misfitting["inconsistent"]) <= int(misfitting["doubtful"])

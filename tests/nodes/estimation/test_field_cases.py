@@ -187,7 +187,11 @@ def test_burst(feed):
     rows = feed(levels([0] * 50 + [10] * 20 + [0] * 50))
     assert len(rows) == 120
     assert max(map(abs, column(rows, "x"))) < 0.5
-    assert not feed.warnings
+    statuses = column(rows, "status")
+    assert (set(statuses[:54] + statuses[100:]), set(statuses[54:70])) == ({"ok"}, {"inconsistent"})
+    assert "recovered" not in statuses
+    (warning,) = feed.warnings
+    assert re.match("Sensor 'a' .* inconsistent: .* channel x show a steady offset", warning)
 
 
 def test_lasting_jump(feed):
@@ -200,7 +204,8 @@ def test_lasting_jump(feed):
 def test_one_sensor_lies(feed):
     rows = feed(sorted(levels([0] * 200) + levels([0] * 50 + [10] * 150, "b")))
     assert max(map(abs, column(rows, "x"))) < 0.5
-    (warning,) = feed.warnings
+    misfit, warning = feed.warnings
+    assert re.match("Sensor 'b' .* inconsistent: .* channel x show a steady offset", misfit)
     assert re.match("Sensor 'b' .* keeps disagreeing", warning)
     assert (feed.counted("disagreements"), feed.counted("recoveries")) == (1, 0)
 

@@ -132,3 +132,25 @@ def test_ticks_follow_the_sensors_clock_through_a_restart(tmp_path):
     assert tick(3, 21.5) == (22.25, "ok")
     assert tick(4, 1e6) == (22.75, "predicted")
     assert tick(5, 0, 1, 2) == (2, "ok")
+
+
+def test_ticks_tell_of_misfits_and_recoveries():
+    sensors = {"gps": {"type": "direct", "states": ["x"], "noise": {"type": "student_t", "scale": 0.1}}}
+    model = {"type": "random_walk", "states": ["x"], "process_noise": 1e-6}
+    estimator = Estimator(model=model, initial={"mean": [0], "covariance": 0.01}, sensors=sensors)
+    tracker, rate = Tracker(estimator), FixedRate(estimator)
+
+    def tick(now, stamps=(), value=0):
+        for stamp in stamps:
+            for body in tracker.step("gps", Measurement(stamp, [value])):
+                rate.record(body, stamp)
+        return rate.tick(now)["status"]
+
+    assert tick(49, range(50)) == "ok"
+    assert tick(59, range(50, 60), 10) == "inconsistent"
+    assert tracker.health.sensors()["gps"].items() >= {"state": "inconsistent", "misfits": {"x": "offset"}}.items()
+    assert tick(60.5) == "inconsistent"
+    assert tick(60.6, [60], 10) == "inconsistent"
+    assert tick(149, range(61, 150), 10) == "recovered"
+    assert tick(150, [150], 10) == "ok"
+    assert "misfits" not in tracker.health.sensors()["gps"]

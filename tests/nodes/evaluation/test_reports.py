@@ -140,3 +140,14 @@ def test_any_plugins_boundary_is_drawn_where_it_is(disc, shipped):
     boundary = panel.collections[-1].get_paths()[0].vertices
     assert len(boundary) > 100
     np.testing.assert_allclose(np.hypot(*(boundary - [0, 1]).T), 2, atol=0.05)
+
+
+def test_a_misfit_that_ended_is_in_the_summary_the_verdict_and_the_page(capsys):
+    Path("burst.csv").write_text("t,x\n" + "".join(f"{t},{10 * (50 <= t < 70)}\n" for t in range(200)))
+    html, summary = report(WALK % (1e-6, 0.1), "burst.csv"), capsys.readouterr().out
+    words = r"a steady offset on channel x, in \d+ readings from time 54 to [678]\d"
+    assert re.search(f"misfit of sensor s: {words}", summary)
+    assert "at the end" not in summary
+    assert re.search(rf">check</b> <span>\d+ of 200 estimates are inconsistent .* Sensor s showed {words}", html)
+    assert "<td>inconsistent</td>" in html
+    assert re.search(f"<td>s</td><td>{words}</td>", html)

@@ -10,7 +10,7 @@ from mmfilter_nodes.offline.run import run_logs
 
 UWB = {
     "uwb_outdoor": ("uwb_ranges.yaml", ["measurements.csv"], 0.41),
-    "uwb_indoor": ("uwb_wheels.yaml", ["measurements.csv", "odometry.csv"], 0.145),
+    "uwb_indoor": ("uwb_wheels.yaml", ["measurements.csv", "odometry.csv"], 0.135),
 }
 
 

@@ -9,6 +9,7 @@ from mmfilter import Array, Estimator, EstimatorConfig, MMFilterError
 from mmfilter_nodes.estimation.tracking import fuse
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
 from mmfilter_nodes.evaluation.truth import Truth, wrap_angle
+from mmfilter_nodes.logs.geodetic import Origin
 from mmfilter_nodes.logs.readers import LogEntry
 
 CHUNK = 2048
@@ -79,14 +80,20 @@ class KalmanBaseline:
         self.errors = TruthErrors(config, truth)
         self.failure: str | None = None
 
-    def step(self, entry: LogEntry) -> None:
-        """Fuses an entry. If that fails, the baseline stops and `failure` says why, but the run goes on."""
+    def step(self, entry: LogEntry, origin: Origin | None) -> None:
+        """Fuses an entry. If that fails, the baseline stops and `failure` says why, but the run goes on.
+
+        `origin` is the run's. Where that is taken again, the baseline starts again too, to stay in the same frame.
+        """
         if self.failure:
             return
         logger = logging.getLogger("mmfilter")
         was_disabled, logger.disabled = logger.disabled, True  # its warnings would look like the real filter's
         try:
             estimates = fuse(self._estimator, entry.sensor, entry.measurement)
+            if origin and origin != self._estimator.origin:
+                self._estimator = Estimator(self._estimator.config, origin=origin)
+                estimates = fuse(self._estimator, entry.sensor, entry.measurement)
         except MMFilterError as error:
             self.failure = str(entry.error(error))
             return

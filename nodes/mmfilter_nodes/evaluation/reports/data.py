@@ -1,13 +1,14 @@
 """Gathers the data for a report from a run's estimates, in bounded memory."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mmfilter import Array, EstimatorConfig, is_outlier
 from mmfilter_nodes.bus.messages import Body
+from mmfilter_nodes.estimation.misfits import Misfit
 from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, KalmanBaseline, TruthErrors
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
@@ -38,6 +39,10 @@ class ReportData:
         self.raw: Rmse | None = None
         self.counters: Mapping[str, int] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
+        self.misfits: Sequence[Misfit] = ()
+        self.origins: Mapping[str, str] = {}
+        """Words for the origin, and for each sensor's own, by title."""
+        self.origin_move: str | None = None
         self._pending: list[tuple[Body, Array]] = []
         self._chunk = max(64, min(CHUNK, CHUNK * 100 // len(config.states) ** 2))  # to bound the covariances' memory
 

@@ -20,10 +20,16 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STATUSES = {
     "ok": "Converged, and within the constraints.",
     "predicted": "Nothing was measured, so the model alone gave it.",
-    "recovered": "Jumped to follow a sensor that kept disagreeing.",
+    "inconsistent": "The recent innovations do not fit the stated uncertainty, so do not trust it.",
+    "recovered": "The track was lost, and started again from the recent measurements.",
     "max_iterations": "Within the constraints, but not converged.",
     "solver_failed": "Within the constraints, but no better point could be computed.",
     "infeasible": "No point within the constraints was found.",
+}
+_ADVICE = {
+    "offset": "The sensor's calibration, units and position, and whether the process noise allows for the motion.",
+    "scatter": "Whether the noise's scale, or the model's process noise, is too small.",
+    "lag": "Whether the model's process noise is too small, and the sensor's stamps against the others'.",
 }
 
 
@@ -72,6 +78,8 @@ def _track(data: ReportData, figures: Figures) -> Iterator[str]:
         return
     yield _element("h2", "Track")
     text = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
+    if "origin" in data.origins:
+        text += f" The origin is at {data.origins['origin']}."
     drawn = constraints_on(data.config, data.plane)
     if drawn:
         text += f" Constraints drawn: {', '.join(drawn)}."
@@ -140,6 +148,9 @@ def _events(data: ReportData, figures: Figures) -> Iterator[str]:
     counted = ", ".join(f"{name} {count:,}" for name, count in data.counters.items() if count)
     text = "There was no recovery. " * ("recovered" not in events) + f"The filter's counters: {counted or 'all zero'}."
     yield _picture(figures.events({key: each.rows[:, 0] for key, each in events.items()}), "Statuses in time", text)
+    if data.misfits:
+        rows = [(each.sensor, str(each), _ADVICE[each.kind]) for each in data.misfits]
+        yield _table(("sensor", "what did not fit", "what to check"), rows)
 
 
 def _sources(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
@@ -147,6 +158,7 @@ def _sources(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Ite
     rows = [("estimator", str(estimator_file)), *(("log", log) for log in logs)]
     if data.truth:
         rows.append(("truth", str(data.truth.path)))
+    rows += data.origins.items()
     rows.append(("solvers", ", ".join(f"{name} {count:,}" for name, count in data.solvers.items())))
     yield _table(("input", "name"), [*rows, ("mmfilter", metadata.version("mmfilter"))])
 

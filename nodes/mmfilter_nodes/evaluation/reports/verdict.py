@@ -13,8 +13,8 @@ CORRELATED = 0.4
 MANY_OUTLIERS, MOSTLY_OUTLIERS = 0.25, 0.5
 HIGH_ANEES, FAR_TOO_HIGH_ANEES, LOW_ANEES = 2.0, 10.0, 0.25
 WORSE = 1.1
-FEW = 0.01
-_MAX_NAMED = 6
+FEW, MOST = 0.01, 0.5
+_MAX_NAMED, _MAX_MISFITS = 6, 3
 
 
 class Level(enum.IntEnum):
@@ -22,7 +22,7 @@ class Level(enum.IntEnum):
 
     GOOD = 0
     NOTE = 1
-    """The settings are wrong, but on the safe side."""
+    """The settings are wrong, but on the safe side, or the trouble was brief."""
     DOUBT = 2
     BAD = 3
 
@@ -44,7 +44,7 @@ class Verdict(NamedTuple):
 
 
 def judge(data: ReportData) -> Verdict:
-    findings = [*_accuracy(data), *_consistency(data), *_solving(data), *_interruptions(data)]
+    findings = [*_accuracy(data), *_misfits(data), *_consistency(data), *_solving(data), *_interruptions(data)]
     findings.sort(key=lambda finding: -finding.level)
     level = findings[0].level
     good = "This run looks sound." if data.truth else "This run looks sound, as far as its own readings can tell."
@@ -78,6 +78,16 @@ def _accuracy(data: ReportData) -> Iterator[Finding]:
         yield Finding(Level.NOTE, f"The stated uncertainty is too large: real errors are {ratio:.2g} of it {anees}.")
     elif errors.anees >= LOW_ANEES:  # this is false for NaN, which means that constraints pin every state
         yield Finding(Level.GOOD, f"The stated uncertainty matches the real errors {anees}.")
+
+
+def _misfits(data: ReportData) -> Iterator[Finding]:
+    """Yields a finding on the estimates that the filter itself found inconsistent."""
+    if "inconsistent" not in data.statuses:
+        return
+    count = data.statuses["inconsistent"].count
+    level = Level.BAD if count > MOST * data.count else Level.DOUBT if count > FEW * data.count else Level.NOTE
+    causes = "".join(f" Sensor {each.sensor} showed {each}." for each in data.misfits[:_MAX_MISFITS])
+    yield Finding(level, f"{count} of {data.count} estimates are inconsistent with the readings.{causes}")
 
 
 def _consistency(data: ReportData) -> Iterator[Finding]:
@@ -115,7 +125,8 @@ def _consistency(data: ReportData) -> Iterator[Finding]:
     if names := named(lambda each: abs(each.correlation) > CORRELATED, lambda each: f"{each.correlation:.2f}"):
         text = f"Prediction errors are correlated from one reading to the next: {names}."
         findings.append(Finding(Level.DOUBT, f"{text} A bias or a lag may be missing from the model and the bands."))
-    yield from findings or [Finding(Level.GOOD, "Readings scatter about the predictions as the settings expect.")]
+    overall = "On the whole, readings" if "inconsistent" in data.statuses else "Readings"
+    yield from findings or [Finding(Level.GOOD, f"{overall} scatter about the predictions as the settings expect.")]
 
 
 def _solving(data: ReportData) -> Iterator[Finding]:
@@ -138,14 +149,14 @@ def _interruptions(data: ReportData) -> Iterator[Finding]:
     if "recovered" in data.statuses:
         series = data.statuses["recovered"]
         often = "once," if series.count == 1 else f"{series.count} times, first"
-        text = (
-            f"The estimate jumped to follow a sensor that kept disagreeing: {often} at time {series.rows[0, 0]:.10g}."
-        )
-        yield Finding(Level.DOUBT, text)
+        text = "The track was lost, and started again from the recent measurements"
+        yield Finding(Level.DOUBT, f"{text}: {often} at time {series.rows[0, 0]:.10g}.")
+    if data.origin_move:
+        yield Finding(Level.DOUBT, f"The origin was {data.origin_move}.")
     for name, health in data.health.items():
         if not health["readings"]:
             yield Finding(Level.DOUBT, f"Sensor {name} gave no readings.")
-        elif health["state"] != "ok":
+        elif health["state"] in ("timed_out", "disagreeing"):
             state = "silent" if health["state"] == "timed_out" else "still disagreeing with the filter"
             yield Finding(Level.DOUBT, f"Sensor {name} was {state} at the end.")
     if (dropped := data.counters.get("too_late", 0)) > FEW * data.count:

@@ -1,0 +1,45 @@
+"""Remembers which channels' innovations did not fit their covariance, since the estimator tells only the present."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mmfilter import Estimator
+
+_KINDS = {"offset": "a steady offset", "scatter": "too much scatter", "lag": "a lag"}
+_MAX_NAMED = 8
+
+
+@dataclass
+class Misfit:
+    """One way in which one sensor did not fit. `readings` counts each channel, and `first` and `last` are stamps."""
+
+    sensor: str
+    kind: str
+    first: float
+    last: float
+    readings: int = 0
+    channels: set[str] = field(default_factory=set)
+
+    def __str__(self) -> str:
+        names = sorted(self.channels)
+        listed = ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
+        what = f"{_KINDS[self.kind]} on channel{'s' * (len(names) > 1)} {listed}"
+        when = f"from time {self.first:.13g} to {self.last:.13g}"
+        return f"{what}, in {self.readings} reading{'s' * (self.readings > 1)} {when}"
+
+
+class MisfitLog:
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._misfits: dict[tuple[str, str], Misfit] = {}
+
+    def observe(self, sensor: str, weights: Sequence[float | None], time: float) -> None:
+        """Notes the misfits of the channels that were just read. It is too slow to call for a healthy step."""
+        for (channel, health), weight in zip(self._estimator.health[sensor].items(), weights, strict=True):
+            if health.misfit and weight is not None:
+                misfit = self._misfits.setdefault((sensor, health.misfit), Misfit(sensor, health.misfit, time, time))
+                misfit.channels.add(channel)
+                misfit.readings, misfit.last = misfit.readings + 1, time
+
+    def commonest_first(self) -> list[Misfit]:
+        return sorted(self._misfits.values(), key=lambda misfit: -misfit.readings)
