@@ -1,10 +1,13 @@
 """Turns estimates in metres back into latitude, longitude and height, and puts an origin into words."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mmfilter import EstimatorConfig
+if TYPE_CHECKING:
+    from mmfilter import EstimatorConfig
 
 Origin = tuple[float, float, float]
 """Latitude and longitude in degrees, and height in metres."""

@@ -15,6 +15,7 @@ from mmfilter_nodes.monitoring.dashboard import Dashboard
 CONFIGS = {
     "plane": """
 model: {type: constant_velocity, axes: [x, y], acceleration_noise: 0.1}
+solver: native  # Ipopt would take seconds over the first steps after a long pause
 sensors:
   fix: {type: direct, states: [x, y], noise: &noise {type: student_t, scale: 1}}
   front: {type: geodetic, states: [x, y], noise: *noise}
