@@ -13,7 +13,7 @@ TEST_TOOLS := filterpy|hypothesis|mcap|psutil|pytest|pytest-timeout|pytest-xdist
 # The tests start hundreds of processes, and each would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench demo paper test test-oldest test-ros2 lint clean
+.PHONY: accuracy bench demo paper test test-oldest test-ros2 lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/mmfilter launch launch/circular_road.yaml $(ARGS)
@@ -25,6 +25,9 @@ paper: $(INSTALLED)
 bench: $(INSTALLED)
 	$(INSTALL) ".[bench]"
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed $(ARGS)
+
+accuracy: $(INSTALLED)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)

@@ -19,6 +19,8 @@ STUDENT_MATCHED = NOISE_VARIANCE * (DOF - 2) / DOF
 LAPLACE_MATCHED = NOISE_VARIANCE / 2
 GATE = 3.0
 _WISHART_SAMPLES = 5.0
+_SCORED = {Status.OK, Status.INCONSISTENT, Status.RECOVERED, Status.MAX_ITERATIONS}
+"""An estimate that is inconsistent or at the iteration limit is feasible, so it is scored like any other."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,7 @@ def ours(scenario: Scenario, squared_scale: float, **more: Any) -> Filter:
 
     def run(ys: Array) -> tuple[Array, Array]:
         track = estimator.filter(ys)
-        # An estimate at the iteration limit is feasible, so it is scored like any other. mmfilter logs it.
-        if failures := set(track.statuses) - {Status.OK, Status.RECOVERED, Status.MAX_ITERATIONS}:
+        if failures := set(track.statuses) - _SCORED:
             raise ArithmeticError(f"mmfilter gave the status {failures.pop()}")
         return track.means, track.covariances
 
