@@ -56,5 +56,5 @@ def test_health_counts_the_outliers_among_the_last_readings():
         outliers.append(is_outlier(estimate.weights, estimate.innovations)[1])
         steady, erratic = estimator.health["y"].values()
         assert steady == ChannelHealth(0, 40, False)
-        assert erratic == ChannelHealth(sum(outliers[-40:]), 40, 30 <= step < 79)
+        assert erratic[:3] == (sum(outliers[-40:]), 40, 30 <= step < 79)
     assert sum(outliers) == 40

@@ -6,6 +6,7 @@ predicted the same readings. A wide start pays for its width in that score.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from mmfilter.filtering.starts import Start, Starts
 from mmfilter.filtering.trail import MAX_LOOKS, Trail, Window
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.trouble import SHORT_STREAK
-from mmfilter.solvers.outliers import DIFFUSE_SPREAD, earned_patience
+from mmfilter.solvers.outliers import DIFFUSE_SPREAD, LEAST_SUPPORT, earned_patience
 from mmfilter.solvers.record import HEALTH_PARTS, READING_PARTS
 
 SHARED_LOOKS = 4
@@ -33,8 +34,6 @@ RANKING_TOLERANCE, RANKING_ITERATIONS = 1e-2, 30
 """Ranking the starts needs only rough solutions. The best is then replayed with the estimator's own settings."""
 ITERATIONS_PER_STEP, MAX_BACKOFF = 48, 8
 """The next challenge waits a step for this many MM iterations, doubled for every third failure up to this factor."""
-LEAST_SUPPORT = 6
-"""A track with which fewer readings agreed was never right. One with more may have been left by a real jump."""
 RESTART_COST = 10.0
 """`fit` scores a window by the challenger that won it, less this, so that no setting gains by restarting often."""
 CALM_STEPS = 100
@@ -118,26 +117,29 @@ class Challenges:
 
     def _find_winner(self, jacobian: Array) -> _Challenger | None:
         """Ranks the starts on the native solver, and then replays the best as the estimator itself would."""
-        window, has_code = self._window, bool(self._system.constraints.code_conditions)
-        work, config = self._runner.work, self._runner.config
+        runner, window, has_code = self._runner, self._window, bool(self._system.constraints.code_conditions)
+        work, config, rows = runner.work, runner.config, len(window.means)
         work.solver, work.tolerance, work.max_iterations = codes.NATIVE, RANKING_TOLERANCE, RANKING_ITERATIONS
-        self._runner.record[:] = self._blank
+        runner.record[:] = self._blank
         try:
-            if self._trouble == codes.WRONG_ANGLE:
-                # A turned angle could also lead the track over to a burst of outliers, so that takes an unknown angle.
-                is_burst = self._layout.sensor_part(self._track, "streaks", self._sensor)[self._channel] >= SHORT_STREAK
-                starts = self._starts.with_turned_angles(window, self._sensor, only_unknown=is_burst)
-            else:
-                starts = self._starts.anywhere(window, self._sensor, self._inflation(jacobian))
+            starts = self._make_starts(jacobian)
         except MMFilterError:  # a plugin need not be defined where the search went
             return None
-        rows = len(window.means)
-        ranked = _best_first([self._replay(start, native_rows=rows) for start in starts])
+        work.batch = runner.new_batch(window.readings.times)
+        give_readings(work.batch, window.readings)
+        self._track_scores = _log_likelihoods(window.innovations, window.spreads)
+        ranked = _best_first(self._replay(start, native_rows=rows) for start in starts)
         work.tolerance, work.max_iterations = config.tolerance, config.max_iterations
         finalists = ranked[: IPOPT_CHALLENGERS if has_code else 1]
-        return next(
-            iter(_best_first([self._replay(each.start, 0 if has_code else rows - 1) for each in finalists])), None
-        )
+        ranked = _best_first(self._replay(each.start, native_rows=0 if has_code else rows - 1) for each in finalists)
+        return next(iter(ranked), None)
+
+    def _make_starts(self, jacobian: Array) -> list[Start]:
+        if self._trouble != codes.WRONG_ANGLE:
+            return self._starts.anywhere(self._window, self._sensor, self._inflation(jacobian))
+        # A turned angle could also lead the track over to a burst of outliers, so that takes an unknown angle.
+        streak = self._layout.sensor_part(self._track, "streaks", self._sensor)[self._channel]
+        return self._starts.with_turned_angles(self._window, self._sensor, only_unknown=streak >= SHORT_STREAK)
 
     def _inflation(self, jacobian: Array) -> Array:
         """Returns the deviations (n,) that would explain the reading's offsets, for the states that go with them."""
@@ -151,11 +153,9 @@ class Challenges:
 
     def _replay(self, start: Start, native_rows: int) -> _Challenger | None:
         """Filters the window from a start. Returns the challenger if it beats the track."""
-        runner, layout, window = self._runner, self._layout, self._window
-        batch, rows = runner.new_batch(window.readings.times), len(window.means)
-        give_readings(batch, window.readings)
-        runner.record[:], runner.work.batch = self._blank, batch
-        layout.set_state(runner.record, start.mean, self._covariance(start))
+        runner, batch, rows = self._runner, self._runner.work.batch, len(self._window.means)
+        runner.record[:], batch.next_row = self._blank, 0
+        runner.work.record.mean[:], runner.work.record.root[:] = start.mean, self._root(start)
         try:
             for batch.length, runner.work.solver in ((native_rows, codes.NATIVE), (rows, self._solver)):
                 runner.run(codes.RUN_BATCH)
@@ -163,36 +163,36 @@ class Challenges:
             return None
         finally:
             self._iterations += int(batch.codes[: batch.next_row, codes.ITERATIONS_COLUMN].sum())
-        gain = self._gain(runner.trail.window(1, rows))
+        # A replay counts its steps from 1, so its rows do not go round the ring.
+        gain = self._gain(runner.trail.ring.innovations[1 : rows + 1], runner.trail.ring.spreads[1 : rows + 1])
         if not gain > 0 or runner.header.status == codes.INFEASIBLE:
             return None
-        return _Challenger(gain, start, runner.record.copy(), batch.means)
+        return _Challenger(gain, start, runner.record.copy(), batch.means.copy())
 
-    def _covariance(self, start: Start) -> Array:
+    def _root(self, start: Start) -> Array:
+        """Returns a root of the start's covariance, in which the kept states have the track's correlations."""
         covariance = self._layout.part(self._track, "covariance")
-        factors = np.nan_to_num(start.kept * start.deviations / np.sqrt(covariance.diagonal()), posinf=0.0)
-        scaled = covariance * factors * factors[:, None]
-        np.fill_diagonal(scaled, start.deviations**2)
-        return np.asarray(scaled)
+        factors = start.kept / np.sqrt(np.maximum(covariance.diagonal(), 1e-200))
+        correlation = covariance * factors * factors[:, None]
+        np.fill_diagonal(correlation, 1.0 + 1e-9)  # a little more than 1, since the track's may be singular
+        return np.asarray(start.deviations[:, None] * np.linalg.cholesky(correlation))
 
-    def _gain(self, replayed: Window) -> float:
+    def _gain(self, innovations: Array, spreads: Array) -> float:
         """Returns how far a challenger's log-likelihood beats the track's and the margin, or 0 if it may not win."""
         window = self._window
-        gains = np.nan_to_num(_log_likelihoods(replayed) - _log_likelihoods(window))
+        gains = _log_likelihoods(innovations, spreads) - self._track_scores
+        gains[np.isnan(gains)] = 0.0
+        total = float(gains.sum()) - MARGIN
+        if not total > 0:
+            return 0.0
         if self._trouble == codes.SEVERAL_SOURCES:
             by_source = np.bincount(self._sources[window.readings.sensors].ravel(), gains.ravel())
-            may_win = np.count_nonzero(by_source > MARGIN) >= 2
-        else:
-            looks = window.looks(self._sensor, self._channel)
-            own, track = (
-                np.abs(each.innovations * np.sqrt(each.spreads))[looks[len(looks) // 2 :], self._channel]
-                for each in (replayed, window)
-            )
-            allowed = np.maximum(
-                3.0 * np.sqrt(replayed.spreads[looks[len(looks) // 2 :], self._channel]), STEADY_SHARE * track
-            )
-            may_win = np.mean(own <= allowed) >= FITTING_SHARE
-        return float(gains.sum() - MARGIN) if may_win else 0.0
+            return total if np.count_nonzero(by_source > MARGIN) >= 2 else 0.0
+        looks = window.looks(self._sensor, self._channel)
+        later = looks[len(looks) // 2 :], self._channel
+        track_errors = np.abs(window.innovations[later]) * np.sqrt(window.spreads[later] / spreads[later])
+        fits = np.abs(innovations[later]) <= np.maximum(3.0, STEADY_SHARE * track_errors)
+        return total if fits.mean() >= FITTING_SHARE else 0.0
 
     def _schedule_next(self, record: Array, has_won: bool) -> None:
         """Bounds the work: on average, challenges take a fixed number of iterations for each that is fused."""
@@ -224,15 +224,15 @@ class Challenges:
         record[layout.header["log_likelihood"]] += max(winner.gain - RESTART_COST, 0.0)
 
 
-def _log_likelihoods(window: Window) -> Array:
+def _log_likelihoods(innovations: Array, spreads: Array) -> Array:
     """Returns each value's log density, (T, m), under a Student-t of 3 degrees of freedom, up to a constant.
 
     One law serves for all sensors, since all that it must do is rank challengers without being thrown by an outlier.
     """
-    return np.asarray(-2.0 * np.log1p(window.innovations**2 / 3.0) - 0.5 * np.log(window.spreads))
+    return np.asarray(-2.0 * np.log1p(innovations**2 / 3.0) - 0.5 * np.log(spreads))
 
 
-def _best_first(challengers: list[_Challenger | None]) -> list[_Challenger]:
+def _best_first(challengers: Iterable[_Challenger | None]) -> list[_Challenger]:
     return sorted(filter(None, challengers), key=lambda each: -round(each.gain, 3))
 
 

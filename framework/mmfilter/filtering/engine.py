@@ -1,6 +1,7 @@
 """Fuses one reading: converts it, finds the first state, runs the kernels, and challenges a track in trouble."""
 
 import functools
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,8 @@ class Engine(Runner):
         layout.part(self.prior, "origin")[:] = system.origin
         self.establish(self.prior, ~system.unknown)
         self.restarts: list[Restart] | None = None
+        self.challenges_left = math.inf
+        """`fit` sets a limit, after which the track is on its own."""
         # The rest saves `fuse` from looking these up for every reading.
         reading = self.work.reading
         self._time, self._sensor = reading.cell("time"), reading.cell("sensor")
@@ -79,6 +82,9 @@ class Engine(Runner):
 
     def challenge(self, reading: Reading) -> bool:
         """Challenges the track in `record`, which has just fused this reading. Returns whether the origin moved."""
+        self.challenges_left -= 1
+        if self.challenges_left <= 0:
+            self.work.patience = 0
         sensor = self.work.sensors[reading.sensor]
         restart = self._challenges.hold(
             self.record, self.trail, sensor.matrix if reading.matrix is None else reading.matrix

@@ -15,19 +15,39 @@ from mmfilter.filtering.readings import Readings
 from mmfilter.filtering.timeline import Timeline
 from mmfilter.results import Estimate
 from mmfilter.solvers import codes
+from mmfilter.solvers.native.tables import Batch
 
+_LEAST_CHALLENGES, _MOST_CHALLENGES = 2, 24
 _LAGS = 10
 _LEAST_CORRELATION = 0.15
 _STANDARD_ERRORS = 4.0
 
 
-def negative_log_likelihood(config: EstimatorConfig, readings: Readings) -> float:
+def challenge_limit(config: EstimatorConfig, readings: Readings) -> int:
+    """Returns how many challenges the search may hold in one pass: a few, and more for each restart that the log needs.
+
+    Challenges take far longer than steps, and a search tries many settings that keep losing the track. With the
+    limit, those settings simply score badly.
+    """
+    engine = Engine(config)
+    engine.restarts = []
+    filter_log(engine, readings, quiet=True)
+    return min(_LEAST_CHALLENGES + 2 * len(engine.restarts), _MOST_CHALLENGES)
+
+
+def _filter(config: EstimatorConfig, readings: Readings, challenges: float) -> Batch:
+    engine = Engine(config)
+    engine.challenges_left = challenges
+    return filter_log(engine, readings, quiet=True)
+
+
+def negative_log_likelihood(config: EstimatorConfig, readings: Readings, challenges: float) -> float:
     """Returns minus the predictive log-likelihood per measured value, up to a constant.
 
     The kernels leave out each density's normalising factor, 1 / (scale * integral of exp(-penalty / 2)),
     so it is added here.
     """
-    batch = filter_log(Engine(config), readings, quiet=True)
+    batch = _filter(config, readings, challenges)
     total, used = -batch.log_likelihood, ~np.isnan(batch.weights)
     for index, sensor in enumerate(system_of(config).sensors):
         own = readings.of_sensor(index)
@@ -45,9 +65,9 @@ def _log_normaliser(penalty: Callable[[float, float], float], shape: float) -> f
     return math.log(2 * integrate.quad(lambda r: math.exp(-0.5 * penalty(r, shape)), 0, math.inf, full_output=True)[0])
 
 
-def squared_errors(config: EstimatorConfig, readings: Readings, truth: Array) -> Array:
+def squared_errors(config: EstimatorConfig, readings: Readings, truth: Array, challenges: float) -> Array:
     """Returns each row's squared error over the states whose truth is known, or NaN without a comparison, (T,)."""
-    batch = filter_log(Engine(config), readings, quiet=True)
+    batch = _filter(config, readings, challenges)
     errors, angles = batch.means - truth, system_of(config).model.angles
     errors[:, angles] = wrapped(errors[:, angles])
     scored = ~np.isnan(truth).all(axis=1) & (batch.codes[:, codes.STATUS_COLUMN] < codes.WAITING)

@@ -71,23 +71,24 @@ def fit(
         raise MeasurementError(f"ys: expected at least {LEAST_ROWS} measurements to fit to")
     order = readings.sorting_order()
     tunables = TunableParameters(config, [fixed] if isinstance(fixed, str) else fixed or (), readings)
+    readings = readings.take(order)
+    limit = costs.challenge_limit(EstimatorConfig.load(config, solver="auto"), readings)
     if truth is None:
-        found = _by_likelihood(tunables, readings.take(order))
+        found = _by_likelihood(tunables, readings, limit)
     else:
-        found = _by_error(tunables, readings.take(order), _truth_table(truth, config.states, len(order))[order])
+        found = _by_error(tunables, readings, _truth_table(truth, config.states, len(order))[order], limit)
     for warning in found.warnings:
         logger.warning("%s", warning)
     return found
 
 
-def _by_likelihood(tunables: TunableParameters, readings: Readings) -> Fit:
-    def cost(log_factors: Array) -> float:
-        return costs.negative_log_likelihood(
-            tunables.config_at(log_factors, solver="auto", covariance="moments"), readings
-        )
+def _by_likelihood(tunables: TunableParameters, readings: Readings, limit: int) -> Fit:
+    def cost(log_factors: Array, challenges: float = math.inf) -> float:
+        config = tunables.config_at(log_factors, solver="auto", covariance="moments")
+        return costs.negative_log_likelihood(config, readings, challenges)
 
     before = cost(np.zeros(len(tunables.owners)))  # unlike the search, this raises if the log is unusable
-    best = optimisers.nelder_mead_search(cost, tunables)
+    best = optimisers.nelder_mead_search(lambda log_factors: cost(log_factors, limit), tunables)
     channels = ", ".join(costs.correlated_channels(tunables.config_at(best, solver="auto"), readings))
     warning = (
         f"The innovations are correlated in time: {channels}. The likelihood takes errors for independent, so this "
@@ -102,22 +103,22 @@ def _by_likelihood(tunables: TunableParameters, readings: Readings) -> Fit:
     return Fit(tunables.config_at(best), tunables.values(best), before, cost(best), None, None, tuple(warnings))
 
 
-def _by_error(tunables: TunableParameters, readings: Readings, truth: Array) -> Fit:
+def _by_error(tunables: TunableParameters, readings: Readings, truth: Array, limit: int) -> Fit:
     scored = ~np.isnan(truth).all(axis=1)
     blocks = (np.cumsum(scored) - 1) * _BLOCKS // np.count_nonzero(scored)
     unseen = blocks % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
-    def errors(log_factors: Array) -> list[float]:
-        squares = costs.squared_errors(tunables.config_at(log_factors, solver="auto"), readings, truth)
+    def errors(log_factors: Array, challenges: float = math.inf) -> list[float]:
+        squares = costs.squared_errors(tunables.config_at(log_factors, solver="auto"), readings, truth, challenges)
         parts = (squares[rows & ~np.isnan(squares)] for rows in (scored, unseen, ~unseen))
         return [math.sqrt(part.mean()) if len(part) else math.inf for part in parts]
 
     before = errors(np.zeros(len(tunables.owners)))
     if math.inf in before:
         raise MeasurementError("truth: too few of its rows have an estimate to compare with")
-    trial = optimisers.cross_entropy_search(lambda log_factors: errors(log_factors)[2], tunables)
+    trial = optimisers.cross_entropy_search(lambda log_factors: errors(log_factors, limit)[2], tunables)
     held_out = errors(trial)[1]
-    best = optimisers.cross_entropy_search(lambda log_factors: errors(log_factors)[0], tunables, trial)
+    best = optimisers.cross_entropy_search(lambda log_factors: errors(log_factors, limit)[0], tunables, trial)
     warnings = ("On the part held out, the fitted settings do worse than the given ones.",) * (held_out > before[1])
     return Fit(
         tunables.config_at(best), tunables.values(best), before[0], errors(best)[0], before[1], held_out, warnings

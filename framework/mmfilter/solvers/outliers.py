@@ -6,6 +6,8 @@ RECENT_READINGS = 40
 """How many of a channel's last readings its health is judged on."""
 MISFITS = (None, "offset", "scatter", "lag")
 """The names of the codes FITTING, OFFSET, SCATTER and LAG."""
+LEAST_SUPPORT = 6
+"""A track with which fewer readings agreed may never have been right."""
 UNKNOWN_ANGLE = 0.3
 """An angle counts as not yet known while its deviation is above this."""
 DIFFUSE_SPREAD = 25.0

@@ -48,7 +48,7 @@ def update_health(work: Workspace) -> None:
         record.offsets[slot] = problem.prior_residuals[i] * problem.scales[i]
         _count_outlier(record, slot, int(is_outlier(record.weights[channel], record.innovations[channel])))
         _update_averages(work, slot, channel)
-        _update_misfit(work, slot)
+        _update_misfit(work, slot, channel)
         _update_interval(record, slot)
         if work.patience:
             _update_streak(work, slot, channel)
@@ -69,7 +69,7 @@ def is_inconsistent(work: Workspace) -> bool:
 @kernel
 def is_live(record: Record, slot: int) -> bool:
     """Tells whether a channel has been heard recently. One that was heard at only one stamp is not live."""
-    return bool(record.header.time - record.heard[slot] <= SILENT_INTERVALS * record.intervals[slot])
+    return bool(time - record.heard[slot] <= SILENT_INTERVALS * record.intervals[slot])
 
 
 @kernel
@@ -124,7 +124,7 @@ def _update_averages(work: Workspace, slot: int, channel: int) -> None:
 
 
 @kernel
-def _update_misfit(work: Workspace, slot: int) -> None:
+def _update_misfit(work: Workspace, slot: int, channel: int) -> None:
     record = work.record
     offset, lag = abs(record.slow_means[slot]), abs(record.slow_lags[slot])
     mean, square = max(abs(record.mean_innovations[slot]), lag), record.mean_squares[slot]
@@ -133,6 +133,8 @@ def _update_misfit(work: Workspace, slot: int) -> None:
     if not (is_rejected or abs(record.mean_innovations[slot]) > share * MAX_MEAN or square > share * MAX_SQUARE):
         record.misfits[slot] = FITTING
         return
+    if record.misfits[slot] != FITTING and abs(record.innovations[channel]) < 2.0:
+        return  # a good reading says nothing new about the kind
     if mean * mean < (0.12 if is_rejected and square < MAX_SQUARE else 0.3) * square:
         kind = SCATTER
     elif lag > 1.2 * offset or not (is_rejected or work.problem.sensor.has_rivals):

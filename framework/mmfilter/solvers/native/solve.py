@@ -2,13 +2,14 @@
 
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
-from mmfilter.solvers.codes import AUTO, INFEASIBLE, IPOPT, NATIVE, OK
+from mmfilter.solvers.codes import AUTO, INFEASIBLE, IPOPT, MAX_ITERATIONS, NATIVE, OK
 from mmfilter.solvers.native.calls import call_python
 from mmfilter.solvers.native.linalg import copy
 from mmfilter.solvers.native.loop import iterate, minimise
 from mmfilter.solvers.native.majorize import update_gradient
 from mmfilter.solvers.native.measurement import evaluate, linearise_and_evaluate, relative_weight
 from mmfilter.solvers.native.workspace import Workspace
+from mmfilter.solvers.outliers import DIFFUSE_SPREAD, LEAST_SUPPORT
 
 REJECTED_WEIGHT = 0.1
 """A channel with less weight than this has next to no say in the solution."""
@@ -30,9 +31,25 @@ def solve(work: Workspace) -> bool:
     needs_fallback = (
         work.solver == AUTO and header.status != OK and not (was_infeasible and header.status == INFEASIBLE)
     )
-    if needs_fallback and not _run_ipopt(work):
+    if needs_fallback and not _is_searching(work) and not _run_ipopt(work):
         return False
     return _try_second_start(work) if _may_be_wrong_minimum(work) else True
+
+
+@kernel
+def _is_searching(work: Workspace) -> bool:
+    """Tells whether a track without support ran out of iterations on a nonlinear sensor, as after a long pause.
+
+    Ipopt would crawl along the same curved valley, and stall a live node. A challenger finds the track sooner.
+    """
+    problem = work.problem
+    if work.record.header.status != MAX_ITERATIONS or problem.sensor.is_linear or not work.patience:
+        return False
+    for i in range(problem.channel_count):
+        slot = problem.sensor.first_channel + problem.channels[i]
+        if work.record.support[slot] >= LEAST_SUPPORT and problem.spreads[problem.channels[i]] <= DIFFUSE_SPREAD:
+            return False
+    return problem.channel_count > 0
 
 
 @kernel

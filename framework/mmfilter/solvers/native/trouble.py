@@ -102,7 +102,7 @@ def _another_source_disagrees(work: Workspace, slot: int) -> bool:
     own = work.problem.sensor
     for other in range(work.channel_count):
         is_rival = own.rivals[other] and other != slot
-        if is_rival and _disagrees_lately(work.record, other) and is_live(work.record, other):
+        if is_rival and _disagrees_lately(work.record, other) and is_live(work.record, other, work.reading.time):
             return True
     return False
 
@@ -141,7 +141,7 @@ def _may_vote(work: Workspace, slot: int, streak: float) -> bool:
     record = work.record
     if math.isnan(record.intervals[slot]):
         return streak < FIRST_WAIT * work.patience
-    return is_live(record, slot)
+    return is_live(record, slot, record.header.time)
 
 
 @kernel
