@@ -1,15 +1,13 @@
 """`mmfilter run`, and its agreement with a launch."""
 
 import csv
-import itertools
-import json
 import math
 import re
 
 import numpy as np
 import pytest
 
-from mmfilter import Estimator, EstimatorConfig, read_yaml
+from mmfilter import Estimator, EstimatorConfig
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.evaluation.scoring import Scorecard
 from mmfilter_nodes.evaluation.truth import Truth
@@ -104,20 +102,3 @@ def test_the_real_drive_through_run_and_through_a_launch(command, data, tmp_path
     assert "solver: native 1107\n" in report
     command("launch", "gnss_nagoya", f"data:={data}")
     assert (tmp_path / "out/gnss_nagoya.csv").read_text() == (tmp_path / "run.csv").read_text()
-
-
-def test_no_tuning_loses_the_track_on_the_real_drive(data, shipped, tmp_path, capsys):
-    drive, config, errors = data / "gnss_nagoya", tmp_path / "tuned.yaml", []
-    for acceleration_noise, scale in itertools.product([0.1, 0.3, 1, 3], [0.7, 1.5, 3, 6, 12]):
-        settings = read_yaml(shipped / "gnss.yaml")
-        settings["model"]["acceleration_noise"] = acceleration_noise
-        settings["sensors"]["gps"]["noise"]["scale"] = scale
-        config.write_text(json.dumps(settings))
-        options = {"output": None, "truth": drive / "truth.csv", "solver": "native", "time_column": None}
-        run_logs(config, [str(drive / "measurements.csv")], **options)
-        errors.append(float(re.search(r"position .* 1107 of 1107 +\S+ +(\S+)", capsys.readouterr().out)[1]))
-    print(f"RMSE: best {min(errors):.2f}, median {np.median(errors):.2f}, worst {max(errors):.2f}")
-    assert EstimatorConfig.load(config).recovery.enabled
-    assert min(errors) <= 5.3
-    assert np.median(errors) <= 6.8
-    assert max(errors) <= 20

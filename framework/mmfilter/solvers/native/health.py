@@ -60,15 +60,21 @@ def update_health(work: Workspace) -> None:
 
 @kernel
 def is_inconsistent(work: Workspace) -> bool:
+    """Tells whether a channel has a misfit, and was still live when the last reading of any channel came."""
+    record, newest, has_misfit = work.record, -math.inf, False
     for slot in range(work.channel_count):
-        if work.record.misfits[slot] != FITTING and is_live(work.record, slot):
+        has_misfit |= record.misfits[slot] != FITTING
+        if record.heard[slot] > newest:
+            newest = record.heard[slot]
+    for slot in range(work.channel_count if has_misfit else 0):
+        if record.misfits[slot] != FITTING and is_live(record, slot, newest):
             return True
     return False
 
 
 @kernel
-def is_live(record: Record, slot: int) -> bool:
-    """Tells whether a channel has been heard recently. One that was heard at only one stamp is not live."""
+def is_live(record: Record, slot: int, time: float) -> bool:
+    """Tells whether a channel had been heard shortly before this time. One heard at only one stamp is not live."""
     return bool(time - record.heard[slot] <= SILENT_INTERVALS * record.intervals[slot])
 
 
