@@ -2,7 +2,7 @@
 
 Heavy tails have a price. Once a track is wrong, it takes good readings for outliers and stays sure of itself. So the
 kernels watch for trouble (native/trouble.py), and each challenger is then scored against the track by how well it
-predicted the same readings. A wide start pays for its width in that score.
+predicted the same readings (judging.py). A wide start pays for its width in that score. starts.py makes the starts.
 """
 
 import math
@@ -15,27 +15,22 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig
 from mmfilter.errors import MMFilterError
+from mmfilter.filtering.judging import Judge
 from mmfilter.filtering.runner import Runner, give_readings
 from mmfilter.filtering.starts import Start, Starts
 from mmfilter.filtering.trail import MAX_LOOKS, Trail, Window
 from mmfilter.solvers import codes
+from mmfilter.solvers.native.health import PAUSE_INTERVALS
 from mmfilter.solvers.native.trouble import SHORT_STREAK
-from mmfilter.solvers.outliers import DIFFUSE_SPREAD, LEAST_SUPPORT, earned_patience
+from mmfilter.solvers.outliers import LEAST_SUPPORT, earned_patience
 from mmfilter.solvers.record import HEALTH_PARTS, READING_PARTS
 
 SHARED_LOOKS = 4
 """Where several sources disagree, the window holds this many readings of the channel that showed it."""
-MARGIN = 2.0
-"""A challenger must gain this much log-likelihood. Where several sources disagree, it must do so on two of them."""
-FITTING_SHARE, STEADY_SHARE = 0.75, 0.1
-"""A lone source wins only if a challenger predicts this share of its later readings, to 3 deviations or to this share
-of the track's error. Readings that are all over the place are not a jump."""
 RANKING_TOLERANCE, RANKING_ITERATIONS = 1e-2, 30
 """Ranking the starts needs only rough solutions. The best is then replayed with the estimator's own settings."""
 ITERATIONS_PER_STEP, MAX_BACKOFF = 48, 8
 """The next challenge waits a step for this many MM iterations, doubled for every third failure up to this factor."""
-RESTART_COST = 10.0
-"""`fit` scores a window by the challenger that won it, less this, so that no setting gains by restarting often."""
 CALM_STEPS = 100
 """After this many steps without trouble, the failed challenges are forgotten."""
 IPOPT_ROWS, IPOPT_CHALLENGERS = 64, 3
@@ -55,6 +50,8 @@ class Restart:
     """If the track was never right, the step at which it began. Otherwise the state may really have jumped."""
     is_young: bool
     """Whether the lost track had not yet earned its full patience."""
+    is_lone: bool
+    """Whether one source brought it down, by outlasting that patience."""
 
 
 class _Challenger(NamedTuple):
@@ -73,10 +70,6 @@ class Challenges:
         self._patience, self._solver = runner.work.patience, runner.work.solver
         runner.work.patience = 0
         self._blank = self._layout.new_record(self._system.mean, self._system.covariance)
-        own_sources = [sensor.is_redundant for sensor in self._system.sensors]
-        width = max(self._layout.channel_counts)
-        self._sources = width * np.arange(len(own_sources))[:, None] + np.outer(own_sources, np.arange(width))
-        """A number for the source of each sensor's each channel."""
 
     def hold(self, record: Array, trail: Trail, jacobian: Array) -> Restart | None:
         """Challenges the track in the record. If a challenger wins, its state replaces the track's in the record.
@@ -87,33 +80,42 @@ class Challenges:
         step, self._trouble, self._sensor, self._channel = (
             layout.integer(record, name) for name in ("steps", "trouble", "sensor", "suspect")
         )
-        oldest = max(
-            trail.oldest_usable(record), step - IPOPT_ROWS + 1 if self._system.constraints.code_conditions else 1
-        )
+        oldest = trail.oldest_usable(record)
+        if self._system.constraints.code_conditions:
+            oldest = max(oldest, step - IPOPT_ROWS + 1)
         recent = trail.window(oldest, step)
         looks = recent.looks(self._sensor, self._channel)
         support = layout.sensor_part(record, "support", self._sensor)[self._channel]
         patience = earned_patience(support, self._patience)
         count = {codes.LONE_SOURCE: min(int(patience) + 1, MAX_LOOKS), codes.SEVERAL_SOURCES: SHARED_LOOKS}
-        first = looks[-count.get(self._trouble, MAX_LOOKS) :][0]
+        first = int(looks[-count.get(self._trouble, MAX_LOOKS) :][0])
         self._window, self._track = trail.window(oldest + first, step), record
         self._iterations = self._starts.iterations = 0
+        self._judge = Judge(self._system, layout, record, self._window, is_young=patience < self._patience)
 
         with np.errstate(all="ignore"):
             winner = self._find_winner(jacobian)
         self._schedule_next(record, has_won=winner is not None)
         if winner is None:
             return None
+        is_first_restart = not layout.integer(record, "restart_step")
         self._adopt(winner, record)
-        if self._trouble != codes.SEVERAL_SOURCES:  # the sensor was right, so its misfits call for no advice
+        if is_first_restart and self._trouble != codes.SEVERAL_SOURCES:  # the sensor was right, and needs no advice
             channels = layout.channel_counts
             trail.misfit_counts[sum(channels[: self._sensor]) : sum(channels[: self._sensor + 1])] = 0.0
         wrong_since = None
         if self._trouble == codes.WRONG_ANGLE:
             wrong_since = self._window.first
         elif support < LEAST_SUPPORT:
-            wrong_since = oldest + _start_of_track(recent, self._sensor, first)
-        return Restart(self._window.first, winner.means, self._window.means[0], wrong_since, patience < self._patience)
+            wrong_since = oldest + _start_of_track(recent, self._sensor, first + 1)
+        return Restart(
+            self._window.first,
+            winner.means,
+            self._window.means[0],
+            wrong_since,
+            patience < self._patience,
+            self._trouble == codes.LONE_SOURCE,
+        )
 
     def _find_winner(self, jacobian: Array) -> _Challenger | None:
         """Ranks the starts on the native solver, and then replays the best as the estimator itself would."""
@@ -127,7 +129,6 @@ class Challenges:
             return None
         work.batch = runner.new_batch(window.readings.times)
         give_readings(work.batch, window.readings)
-        self._track_scores = _log_likelihoods(window.innovations, window.spreads)
         ranked = _best_first(self._replay(start, native_rows=rows) for start in starts)
         work.tolerance, work.max_iterations = config.tolerance, config.max_iterations
         finalists = ranked[: IPOPT_CHALLENGERS if has_code else 1]
@@ -164,7 +165,7 @@ class Challenges:
         finally:
             self._iterations += int(batch.codes[: batch.next_row, codes.ITERATIONS_COLUMN].sum())
         # A replay counts its steps from 1, so its rows do not go round the ring.
-        gain = self._gain(runner.trail.ring.innovations[1 : rows + 1], runner.trail.ring.spreads[1 : rows + 1])
+        gain = self._judge.gain(runner.trail.ring.innovations[1 : rows + 1], runner.trail.ring.spreads[1 : rows + 1])
         if not gain > 0 or runner.header.status == codes.INFEASIBLE:
             return None
         return _Challenger(gain, start, runner.record.copy(), batch.means.copy())
@@ -176,23 +177,6 @@ class Challenges:
         correlation = covariance * factors * factors[:, None]
         np.fill_diagonal(correlation, 1.0 + 1e-9)  # a little more than 1, since the track's may be singular
         return np.asarray(start.deviations[:, None] * np.linalg.cholesky(correlation))
-
-    def _gain(self, innovations: Array, spreads: Array) -> float:
-        """Returns how far a challenger's log-likelihood beats the track's and the margin, or 0 if it may not win."""
-        window = self._window
-        gains = _log_likelihoods(innovations, spreads) - self._track_scores
-        gains[np.isnan(gains)] = 0.0
-        total = float(gains.sum()) - MARGIN
-        if not total > 0:
-            return 0.0
-        if self._trouble == codes.SEVERAL_SOURCES:
-            by_source = np.bincount(self._sources[window.readings.sensors].ravel(), gains.ravel())
-            return total if np.count_nonzero(by_source > MARGIN) >= 2 else 0.0
-        looks = window.looks(self._sensor, self._channel)
-        later = looks[len(looks) // 2 :], self._channel
-        track_errors = np.abs(window.innovations[later]) * np.sqrt(window.spreads[later] / spreads[later])
-        fits = np.abs(innovations[later]) <= np.maximum(3.0, STEADY_SHARE * track_errors)
-        return total if fits.mean() >= FITTING_SHARE else 0.0
 
     def _schedule_next(self, record: Array, has_won: bool) -> None:
         """Bounds the work: on average, challenges take a fixed number of iterations for each that is fused."""
@@ -215,21 +199,12 @@ class Challenges:
                 for name in HEALTH_PARTS:
                     layout.sensor_part(record, name, index)[:] = 0.0
                 heard = ~np.isnan(self._window.innovations[self._window.readings.sensors == index])
-                layout.sensor_part(record, "support", index)[:] = heard.sum(axis=0)[: len(sensor.channels)] // 2
+                layout.sensor_part(record, "support", index)[:] = heard.sum(axis=0)[: len(sensor.channels)] // 2 + 2
         for name in ("solver", "iterations"):
             layout.set_integer(record, name, layout.integer(winner.record, name))
         layout.set_integer(record, "status", max(codes.RECOVERED, layout.integer(winner.record, "status")))
         layout.set_integer(record, "restart_step", layout.integer(record, "steps"))
         layout.set_integer(record, "has_events", 1)
-        record[layout.header["log_likelihood"]] += max(winner.gain - RESTART_COST, 0.0)
-
-
-def _log_likelihoods(innovations: Array, spreads: Array) -> Array:
-    """Returns each value's log density, (T, m), under a Student-t of 3 degrees of freedom, up to a constant.
-
-    One law serves for all sensors, since all that it must do is rank challengers without being thrown by an outlier.
-    """
-    return np.asarray(-2.0 * np.log1p(innovations**2 / 3.0) - 0.5 * np.log(spreads))
 
 
 def _best_first(challengers: Iterable[_Challenger | None]) -> list[_Challenger]:
@@ -237,8 +212,8 @@ def _best_first(challengers: Iterable[_Challenger | None]) -> list[_Challenger]:
 
 
 def _start_of_track(window: Window, sensor: int, end: int) -> int:
-    """Returns the row at which a young track began: the first diffuse prediction after a long run of others, or 0."""
+    """Returns the row at which a young track began: the sensor's first after a pause, or else the window's first."""
     rows = np.flatnonzero(window.readings.sensors[:end] == sensor)
-    diffuse = np.flatnonzero((window.spreads[rows] > DIFFUSE_SPREAD).any(axis=1))
-    onsets = diffuse[np.diff(diffuse, prepend=-1) > MAX_LOOKS]
-    return int(rows[onsets[-1]]) if len(onsets) else 0
+    gaps = np.diff(window.readings.times[rows])
+    pauses = np.flatnonzero(gaps > PAUSE_INTERVALS * (np.median(gaps[gaps > 0]) if gaps.any() else 0.0))
+    return int(rows[pauses[-1] + 1]) if len(pauses) else 0

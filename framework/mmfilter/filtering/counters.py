@@ -78,6 +78,7 @@ class Counters:
             self.counts["recoveries"] += 1
             self._warn("recoveries", reading, f"it kept disagreeing: {_RECOVERED}")
         if has_new_origin:
+            self.occurrences.pop(("origin", reading.sensor), None)  # each change of the frame must be told
             self._warn("origin", reading, f"{_NEW_ORIGIN} {origin_of(record, self._layout)}")
         if status == codes.INCONSISTENT:
             self.counts["inconsistent"] += 1

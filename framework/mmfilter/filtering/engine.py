@@ -14,9 +14,10 @@ from mmfilter.filtering.initializer import Initializer
 from mmfilter.filtering.readings import Reading
 from mmfilter.filtering.runner import Runner
 from mmfilter.solvers import codes
+from mmfilter.solvers.outliers import earned_patience
 
 STALE_ORIGIN, NEAR_ORIGIN = 10e3, 1e3
-"""In metres. A restart that jumps farther than the first, from within the second of the origin, takes a new origin."""
+"""In metres: how far a restart must jump to take a new origin, and how near to the old one a stuck track stays."""
 
 
 class Engine(Runner):
@@ -31,8 +32,7 @@ class Engine(Runner):
         layout.part(self.prior, "origin")[:] = system.origin
         self.establish(self.prior, ~system.unknown)
         self.restarts: list[Restart] | None = None
-        self.challenges_left = math.inf
-        """`fit` sets a limit, after which the track is on its own."""
+        self._challenges_left = math.inf
         # The rest saves `fuse` from looking these up for every reading.
         reading = self.work.reading
         self._time, self._sensor = reading.cell("time"), reading.cell("sensor")
@@ -49,7 +49,8 @@ class Engine(Runner):
         """Gives the track its full patience with each sensor whose states the user has stated."""
         for index, sensor in enumerate(self.system.sensors):
             if stated[sensor.reads].all():
-                self.layout.sensor_part(record, "support", index)[:] = self.config.recovery.patience
+                for name in ("support", "close"):
+                    self.layout.sensor_part(record, name, index)[:] = self.config.recovery.patience + 2
 
     def fuse(self, record: Array, reading: Reading) -> Array:
         """Returns the record that follows `record` after one reading. `header` describes it until the next call."""
@@ -80,11 +81,15 @@ class Engine(Runner):
         """Returns rows of a sensor's raw values, (T, m), as the sensor models them."""
         return convert(self.system, self.layout, self.record, sensor, values)
 
+    def limit_challenges(self, count: float) -> None:
+        """After this many more challenges, the track is on its own."""
+        self._challenges_left = count
+        if count <= 0:
+            self.work.patience = 0
+
     def challenge(self, reading: Reading) -> bool:
         """Challenges the track in `record`, which has just fused this reading. Returns whether the origin moved."""
-        self.challenges_left -= 1
-        if self.challenges_left <= 0:
-            self.work.patience = 0
+        self.limit_challenges(self._challenges_left - 1)
         sensor = self.work.sensors[reading.sensor]
         restart = self._challenges.hold(
             self.record, self.trail, sensor.matrix if reading.matrix is None else reading.matrix
@@ -104,8 +109,15 @@ class Engine(Runner):
         if not shares_origin(sensor) or np.isfinite(self.layout.part(self.prior, "origin")).any():
             return False
         lost, found = restart.lost_mean[sensor.states], restart.means[0, sensor.states]
-        is_unproven = restart.is_young or np.linalg.norm(lost) < NEAR_ORIGIN
-        return bool(is_unproven and min(np.linalg.norm(found), np.linalg.norm(found - lost)) > STALE_ORIGIN)
+        patience = self.config.recovery.patience
+        was_confirmed = (
+            earned_patience(self.layout.sensor_part(self.record, "agreements", index)[0], patience) == patience
+        )
+        # A receiver may repeat a stale fix for a long time. Then the track sat out the real ones, and never left it.
+        was_stuck = not restart.is_young and np.linalg.norm(lost) < NEAR_ORIGIN
+        return bool(
+            (was_stuck or not was_confirmed) and min(np.linalg.norm(found), np.linalg.norm(found - lost)) > STALE_ORIGIN
+        )
 
     def _start_in_new_frame(self, reading: Reading) -> None:
         """Starts from the prior with this reading as the first fix, since nothing in the old frame carries over."""

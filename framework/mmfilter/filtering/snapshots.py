@@ -32,7 +32,7 @@ _REQUIRED = (
     "mean", "root", "control", "streaks", "offsets", "unknown",
     "heard", "intervals", "first_readings", "gathered", "first_time",
 )  # fmt: skip
-_PARTS = tuple(dict.fromkeys((*_REQUIRED, *HEALTH_PARTS, "flags", "levels", "origin")))
+_PARTS = tuple(dict.fromkeys((*_REQUIRED, *HEALTH_PARTS, "flags", "levels", "agreements", "origin")))
 _INTEGERS = ("steps", "restart_step", "next_challenge", "last_trouble", "lost_challenges", "sensor", "status", "solver")
 _PACE = ("first_time", "last_gap", "previous_gap", "span", "intervals")
 
@@ -183,7 +183,8 @@ def _migrate(engine: Engine, record: Array) -> None:
     """Fills in what release 0.1.0 did not store."""
     layout, patience = engine.layout, engine.config.recovery.patience
     layout.part(record, "health")[layout.part(record, "streaks") > patience] = codes.OVERRULED
-    layout.part(record, "support")[:] = patience
+    for name in ("support", "close", "agreements"):
+        layout.part(record, name)[:] = patience + 2
     origin = layout.part(record, "origin")
     for index, sensor in enumerate(engine.system.sensors):
         first_fix = layout.sensor_part(record, "first_readings", index)

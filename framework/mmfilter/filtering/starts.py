@@ -88,7 +88,11 @@ class Starts:
         if window.readings.matrices is not None and not np.isnan(window.readings.matrices[own, 0]).all():
             return []  # readings that each bring their own C cannot be merged into one
         means, reach = near.mean[None], near.deviations + self._prior_deviations
-        if resolved.matrix is None:
+        if resolved.matrix is not None:  # start at the readings, since a constraint may bar the way to them
+            present = np.flatnonzero(~np.isnan(values))
+            rows = resolved.matrix[present]
+            means = means + np.linalg.pinv(rows) @ (values[present] - rows @ near.mean)
+        else:
             reach = np.where(self._is_angle, math.pi, np.nanmax(np.abs(values)) + self._prior_deviations)
             # A lost track may be far away, so the searches spread about the last point that one of them reaches.
             center = self._search(near.mean[None], near.deviations + reach, sensor, values)[0][0]

@@ -1,8 +1,9 @@
 """The costs that a fit minimises, and a check of its result."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import integrate, stats
@@ -10,6 +11,7 @@ from scipy import integrate, stats
 from mmfilter.arrays import Array, wrapped
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.filtering.batch import filter_log
+from mmfilter.filtering.challenges import Restart
 from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Readings
 from mmfilter.filtering.timeline import Timeline
@@ -17,27 +19,40 @@ from mmfilter.results import Estimate
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.tables import Batch
 
-_LEAST_CHALLENGES, _MOST_CHALLENGES = 2, 24
+_MOST_CHALLENGES = 24
 _LAGS = 10
 _LEAST_CORRELATION = 0.15
 _STANDARD_ERRORS = 4.0
 
 
-def challenge_limit(config: EstimatorConfig, readings: Readings) -> int:
-    """Returns how many challenges the search may hold in one pass: a few, and more for each restart that the log needs.
+def restarts_of(config: EstimatorConfig, readings: Readings) -> list[Restart]:
+    engine = Engine(config)
+    engine.restarts = []
+    filter_log(engine, readings, quiet=True)
+    return engine.restarts
+
+
+def challenge_limit(restarts: Sequence[Restart]) -> int:
+    """Returns how many challenges the search may hold in one pass: two for each restart under the given settings.
 
     Challenges take far longer than steps, and a search tries many settings that keep losing the track. With the
     limit, those settings simply score badly.
     """
-    engine = Engine(config)
-    engine.restarts = []
-    filter_log(engine, readings, quiet=True)
-    return min(_LEAST_CHALLENGES + 2 * len(engine.restarts), _MOST_CHALLENGES)
+    return min(2 * len(restarts), _MOST_CHALLENGES)
+
+
+def without_false_starts(readings: Readings, restarts: Sequence[Restart]) -> Readings:
+    """Blanks the readings on which a wrong track rested. Their likelihood would reward whatever ends it soonest."""
+    values = readings.values.copy()
+    for restart in restarts:
+        if restart.wrong_since is not None:
+            values[restart.wrong_since - 1 : restart.first - 1] = np.nan
+    return dataclasses.replace(readings, values=values)
 
 
 def _filter(config: EstimatorConfig, readings: Readings, challenges: float) -> Batch:
     engine = Engine(config)
-    engine.challenges_left = challenges
+    engine.limit_challenges(challenges)
     return filter_log(engine, readings, quiet=True)
 
 

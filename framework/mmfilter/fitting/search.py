@@ -72,9 +72,10 @@ def fit(
     order = readings.sorting_order()
     tunables = TunableParameters(config, [fixed] if isinstance(fixed, str) else fixed or (), readings)
     readings = readings.take(order)
-    limit = costs.challenge_limit(EstimatorConfig.load(config, solver="auto"), readings)
+    restarts = costs.restarts_of(EstimatorConfig.load(config, solver="auto"), readings)
+    limit = costs.challenge_limit(restarts)
     if truth is None:
-        found = _by_likelihood(tunables, readings, limit)
+        found = _by_likelihood(tunables, costs.without_false_starts(readings, restarts), limit)
     else:
         found = _by_error(tunables, readings, _truth_table(truth, config.states, len(order))[order], limit)
     for warning in found.warnings:

@@ -12,6 +12,9 @@ from mmfilter.filtering.challenges import Restart
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.tables import Batch
 
+IGNORED = 0.01
+"""A reading with less weight than this is some 20 scales off."""
+
 
 def mend_lost_stretches(batch: Batch, restarts: Sequence[Restart], angles: list[int]) -> dict[int, Array]:
     """Replaces the lost track's means by the winning challenger's, back to where it went wrong.
@@ -31,7 +34,8 @@ def mend_lost_stretches(batch: Batch, restarts: Sequence[Restart], angles: list[
         deviations = np.abs(change) + np.sqrt(batch.covariances[end - 1, :: len(change) + 1])
         if restart.wrong_since is None:
             start = _start_of_low_weights(batch, max(floor, 1), end - 1)
-            jumps[start] = deviations
+            if restart.is_lone or _is_abrupt(batch, start, end - 1):
+                jumps[start] = deviations
         elif restart.wrong_since - 1 > floor:
             start = restart.wrong_since - 1
         elif start in jumps:  # the last restart was wrong too, so this one takes over its rows
@@ -40,6 +44,13 @@ def mend_lost_stretches(batch: Batch, restarts: Sequence[Restart], angles: list[
         batch.means[max(start, first) : end] = found[max(start - first, 0) :]  # the window may begin before a jump
         batch.codes[start:end, codes.STATUS_COLUMN], floor = codes.OK, end
     return jumps
+
+
+def _is_abrupt(batch: Batch, start: int, last: int) -> bool:
+    """Tells whether a stretch begins with readings that are far off at once. A track that drifts away has no jump."""
+    sensors = batch.codes[start : last + 1, codes.SENSOR_COLUMN]
+    weights = batch.weights[start : last + 1][sensors == sensors[-1]]
+    return bool(np.count_nonzero(weights[: 2 * weights.shape[1]] < IGNORED) >= 3)
 
 
 def _start_of_low_weights(batch: Batch, floor: int, last: int) -> int:

@@ -21,6 +21,7 @@ from mmfilter.solvers.native.tables import Batch
 
 logger = logging.getLogger("mmfilter")
 
+_LONG_RUN = 16
 _PARTS = ("times", "means", "covariances", "weights", "residuals", "codes")
 
 
@@ -64,7 +65,7 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts:
     batch.means[:started], batch.covariances[:started] = batch.means[started], batch.covariances[started]
     first_mean = batch.means[0].copy()
     jumps = mend_lost_stretches(batch, restarts, engine.system.model.angles)
-    is_inconsistent = statuses == codes.INCONSISTENT
+    is_inconsistent = _in_long_runs(statuses == codes.INCONSISTENT)
 
     trajectory = Trajectory(
         engine, readings, batch, jumps, is_start_lost=not np.array_equal(batch.means[0], first_mean)
@@ -83,6 +84,12 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts:
     batch.codes[:, codes.ITERATIONS_COLUMN] = passes
     if failed := int(np.count_nonzero(statuses >= codes.MAX_ITERATIONS)):
         logger.warning("%d of %d smoothed states did not converge or are infeasible.", failed, batch.length)
+
+
+def _in_long_runs(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Keeps the flags that are in a long run. With hindsight, a short run of bad readings does no harm."""
+    runs = np.cumsum(~flags)
+    return np.asarray(flags & (np.bincount(runs, flags)[runs] >= _LONG_RUN))
 
 
 def _project(engine: Engine, readings: Readings, batch: Batch, covariances: Array) -> NDArray[np.int16]:

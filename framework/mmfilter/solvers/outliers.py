@@ -23,5 +23,8 @@ def is_outlier(weight: Any, innovation: Any) -> Any:
 
 
 def earned_patience(support: float, patience: int) -> float:
-    """Returns how long a streak a track may sit out, if `support` readings have agreed with it since its start."""
-    return min(max(2.0, 2.0 * support), patience)
+    """Returns how long a streak a track may sit out, if `support` readings have agreed with it since its start.
+
+    The first two earn nothing, as any two readings fit some track.
+    """
+    return min(max(2.0, 2.0 * (support - 2.0)), patience)

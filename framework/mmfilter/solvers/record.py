@@ -21,13 +21,13 @@ from mmfilter.solvers.codes import PREDICTED
 READING_PARTS = ("weights", "residuals", "innovations")
 """These have a number for each channel of the last reading."""
 HEALTH_PARTS = (
-    "health", "outlier_bits", "outlier_counts", "streaks", "unopposed", "support", "angle_support",
+    "health", "outlier_bits", "outlier_counts", "streaks", "unopposed", "support", "close", "angle_support",
     "misfits", "mean_innovations", "mean_squares", "slow_means", "slow_lags",
 )  # fmt: skip
 """What the channels' readings have said of the track. These are zero when it starts."""
 UNHEARD_PARTS = ("heard", "levels", "first_readings", "gathered")
 """These are NaN until the channel's first reading."""
-_CHANNEL_PARTS = (*HEALTH_PARTS, *UNHEARD_PARTS, "offsets", "intervals")
+_CHANNEL_PARTS = (*HEALTH_PARTS, *UNHEARD_PARTS, "offsets", "intervals", "agreements")
 """These have a number for each channel of every sensor."""
 
 

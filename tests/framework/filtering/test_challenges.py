@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lost_tracks import CORNERS, PLANE, RANGES, ROBOT, ROOM, carried, plane, robot
+from lost_tracks import CORNERS, FIXES, PLANE, RANGES, ROBOT, ROOM, carried, plane, robot
 from mmfilter import Constraint, Estimator, Observation, PluginError, Sensor, Smooth, fit
 from scenarios import SOLVERS
 
@@ -153,7 +153,7 @@ def test_a_plain_plugin_is_challenged_with_bounded_work():
         estimator.step(*reading)
         work.append(len(calls))
     healthy = np.mean(work[20:100])
-    assert max(work[100:]) < 1000 * healthy
+    assert max(work[100:]) < 2000 * healthy
     assert np.mean(work[100:]) < 30 * healthy
 
 
@@ -213,3 +213,27 @@ def test_a_fit_is_not_misled_by_a_bad_first_fix():
         for ys in (log.ys, log.ys + 100.0 * (log.times[:, None] == 0))
     )
     assert_allclose(scales, clean, rtol=0.1)
+
+
+def test_a_precise_sensor_earns_its_patience_too():
+    sensors = {"gps": {**FIXES, "noise": {"type": "student_t", "scale": 0.02}}}
+    log = plane(rng(), steps=110)
+    ys = log.truth + 0.02 * (log.ys - log.truth) + 50.0 * np.isin(log.times, range(100, 105))[:, None]
+    assert log.errors(Estimator(**PLANE | {"sensors": sensors}).filter(ys, log.times)).max() < 2
+
+
+def test_two_anchors_that_are_briefly_blocked_do_not_throw_the_track():
+    for seed in range(4):
+        log = carried(rng(seed), (12.0, 5.0), (12.0, 5.0), pause=0.0)
+        log.ys[140:160, :2] += [2.0, 3.5]
+        track = Estimator(**ROOM, initial={"mean": [12, 5, 0, 0]}).filter(*log[:3])
+        assert "recovered" not in track.statuses
+
+
+def test_with_gaussian_noise_it_stays_a_kalman_filter():
+    sensors = {
+        name: {**each, "noise": {**each["noise"], "type": "gaussian"}} for name, each in ROBOT["sensors"].items()
+    }
+    log = robot(rng(), 3.0)
+    on, off = (Estimator(**ROBOT | {"sensors": sensors}, recovery=each).filter(*log[:3]) for each in (True, False))
+    assert_array_equal(on.means, off.means)

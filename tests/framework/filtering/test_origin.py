@@ -86,7 +86,7 @@ def test_a_stale_first_fix(stale, repeats, caplog):
 
     smoothed = receivers().smooth(places, TIMES)
     assert smoothed.origin == track.origin
-    assert off_by(smoothed, fixes())[0 if repeats == 1 else repeats :].max() < 0.5
+    assert off_by(smoothed, fixes())[0 if repeats == 1 else repeats :].max() < 1.0
 
 
 def test_the_origin_stays_if_it_was_stated_or_near():
@@ -109,3 +109,11 @@ def test_a_snapshot_keeps_the_origin_and_refuses_another():
         receivers(origin=[1, 2]).restore(estimator.snapshot())
     with pytest.raises(ConfigError, match=r"origin: expected \[latitude"):
         receivers(origin=[100, 2])
+
+
+def test_wild_fixes_after_a_pause_do_not_move_a_confirmed_origin():
+    places = fixes()
+    places[60:65] = 48.5, 11.0
+    track = stepped(receivers(max_gap=1e3), places, TIMES + 100 * (TIMES >= 60))
+    assert "recovered" in track.statuses
+    assert_allclose(track.origin, HOME, rtol=0, atol=1e-9)

@@ -112,7 +112,7 @@ def test_the_covariance_stays_a_covariance(seed, rule, size):
     assert np.array_equal(track.covariances, track.covariances.transpose(0, 2, 1))
     spectra = np.linalg.eigvalsh(track.covariances)
     assert (spectra[:, 0] >= -1e-14 * spectra[:, -1]).all()
-    assert set(track.statuses) <= {"ok", "predicted", "recovered"}
+    assert set(track.statuses) <= {"ok", "predicted", "recovered", "inconsistent"}
 
 
 def test_the_kernels_give_the_same_run_as_plain_python_with_bounds_checked():

@@ -18,12 +18,14 @@ from mmfilter.solvers.outliers import DIFFUSE_SPREAD, RECENT_READINGS
 
 FAR_OFF, LOW_WEIGHT = 4.0, 0.5
 """A reading adds to a streak only if its normalised innovation is above the first and its weight below the second."""
+CLOSE = 2.0
+"""A reading is close if its normalised innovation is within this."""
 STREAK_PENALTY = 2.0
 """Any other reading takes this off the streak, so that one stray reading does not end it."""
 INTERVAL_DECAY = 0.98
 """Readings may come in bursts, so a channel's interval is the longest one seen, shrunk by this at each reading."""
-SILENT_INTERVALS = 3.0
-"""A channel is live until it has been silent for this many of its own intervals."""
+SILENT_INTERVALS, PAUSE_INTERVALS = 3.0, 10.0
+"""A channel is live until it has been silent for the first of these in its own intervals. The second is a pause."""
 
 CLIP, SMOOTHING = 3.0, 1 / 16
 MAX_MEAN, MAX_SQUARE = 1.15, 5.0
@@ -49,9 +51,9 @@ def update_health(work: Workspace) -> None:
         _count_outlier(record, slot, int(is_outlier(record.weights[channel], record.innovations[channel])))
         _update_averages(work, slot, channel)
         _update_misfit(work, slot, channel)
-        _update_interval(record, slot)
         if work.patience:
             _update_streak(work, slot, channel)
+        _update_interval(record, slot)
         limit = RECENT_READINGS // 2 if record.health[slot] == AGREEING else RECENT_READINGS // 4
         record.health[slot] = DISAGREEING if record.outlier_counts[slot] > limit else AGREEING
         if work.patience and record.streaks[slot] > work.patience:
@@ -97,18 +99,22 @@ def _update_interval(record: Record, slot: int) -> None:
 
 @kernel
 def _update_streak(work: Workspace, slot: int, channel: int) -> None:
+    """Counts the reading against the track or for it. Call it before the channel's interval is updated."""
     record, sensor = work.record, work.problem.sensor
+    is_on_time = record.header.time - record.heard[slot] <= PAUSE_INTERVALS * record.intervals[slot]
+    if not is_on_time and work.problem.spreads[channel] > DIFFUSE_SPREAD:
+        # At the start, or after a pause, the track rests on nothing but the readings that follow.
+        for other in range(sensor.channel_count):
+            if other == channel or sensor.is_redundant:
+                record.support[sensor.first_channel + other] = record.close[sensor.first_channel + other] = 0.0
     if abs(record.innovations[channel]) > FAR_OFF and record.weights[channel] < LOW_WEIGHT:
         record.streaks[slot] += 1.0
-        return
-    record.streaks[slot] = max(0.0, record.streaks[slot] - STREAK_PENALTY)
-    # A diffuse prediction, as after a pause, shows that the earlier readings no longer support the track.
-    if work.problem.spreads[channel] <= DIFFUSE_SPREAD:
-        record.support[slot] = min(record.support[slot] + 1.0, work.patience)
-        return
-    for other in range(sensor.channel_count):
-        if other == channel or sensor.is_redundant:
-            record.support[sensor.first_channel + other] = 0.0
+    elif record.streaks[slot] > 0.0:
+        record.streaks[slot] = max(0.0, record.streaks[slot] - STREAK_PENALTY)
+    else:
+        record.support[slot] += 1.0
+        record.agreements[slot] += 1.0
+        record.close[slot] += abs(record.innovations[channel]) < CLOSE
 
 
 @kernel
@@ -143,7 +149,7 @@ def _update_misfit(work: Workspace, slot: int, channel: int) -> None:
         return  # a good reading says nothing new about the kind
     if mean * mean < (0.12 if is_rejected and square < MAX_SQUARE else 0.3) * square:
         kind = SCATTER
-    elif lag > 1.2 * offset or not (is_rejected or work.problem.sensor.has_rivals):
+    elif lag > 1.2 * offset + 0.2 or not (is_rejected or work.problem.sensor.has_rivals):
         kind = LAG  # the estimate would have followed a lone sensor's offset, so one-sided innovations are a lag
     else:
         kind = OFFSET

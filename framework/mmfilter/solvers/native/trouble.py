@@ -40,7 +40,7 @@ def is_in_trouble(work: Workspace) -> bool:
     for i in range(problem.channel_count):
         channel = problem.channels[i]
         slot = problem.sensor.first_channel + channel
-        doubts_angle = problem.sensor.hidden_angle_count != 0 and _doubts_angle(work, slot)
+        doubts_angle = problem.sensor.hidden_angle_count != 0 and _doubts_angle(work, channel)
         if not (record.streaks[slot] or int(record.outlier_bits[slot]) & 1 or doubts_angle):
             record.unopposed[slot] = 0.0
             continue
@@ -78,15 +78,17 @@ def _has_outlasted_patience(work: Workspace, channel: int) -> bool:
 
 
 @kernel
-def _doubts_angle(work: Workspace, slot: int) -> bool:
+def _doubts_angle(work: Workspace, channel: int) -> bool:
     """Tells whether a channel keeps pulling the track one way, although it has only lately taught it an angle."""
     record, sensor = work.record, work.problem.sensor
+    slot = sensor.first_channel + channel
     record.angle_support[slot] = min(record.angle_support[slot] + 1.0, RECENT_READINGS)
     for i in range(sensor.hidden_angle_count):
         if record.covariance[sensor.hidden_angles[i], sensor.hidden_angles[i]] > UNKNOWN_ANGLE**2:
             record.angle_support[slot] = 0.0
     is_pulling = record.streaks[slot] >= SHORT_STREAK or abs(record.mean_innovations[slot]) > DRAGGING
-    return bool(is_pulling and record.angle_support[slot] < RECENT_READINGS)
+    is_gaussian = record.weights[channel] == 1.0  # with Gaussian noise it must stay a plain Kalman filter
+    return bool(is_pulling and not is_gaussian and record.angle_support[slot] < RECENT_READINGS)
 
 
 @kernel

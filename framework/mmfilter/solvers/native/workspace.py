@@ -320,6 +320,10 @@ class Record(Struct):
     streaks: Vector
     support: Vector
     """For how many readings the channel has been far off, and how many have agreed since the track last started."""
+    close: Vector
+    """How many of those that agreed were close."""
+    agreements: Vector
+    """How many readings have agreed since the very first. No pause or restart clears this."""
     angle_support: Vector
     """How many readings the channel has had since a hidden angle of its sensor was last unknown."""
     offsets: Vector
