@@ -152,7 +152,7 @@ class Estimator:
         `variances` replace the squares of the configured scales, and `C` a linear sensor's matrix, for
         this measurement. `control` is the model's input since the last stamp, and holds until the next.
         """
-        with self._lock:  # `_exclusive`, written out because its extra call would slow a step by a twentieth
+        with self._lock:  # `_exclusive`, written out because its extra call would slow every step
             if self._is_busy:
                 raise ReentryError(_REENTRY)
             try:
@@ -272,7 +272,8 @@ class Estimator:
         return {each.name: dict(zip(each.channels, numbers, strict=False)) for each in self._engine.system.sensors}
 
     def _next_step(self) -> float:
-        self._intake.require_stepwise()
+        if not self._intake.is_stepwise:
+            raise self._intake.missing_stamp()
         time = self._timeline.history.time
         return time + 1.0 if time > -math.inf else 0.0
 

@@ -49,7 +49,8 @@ def filter_sorted(engine: Engine, readings: Readings, batch: Batch) -> tuple[Tra
     """
     counts, is_loaded, new_origins = engine.layout.channel_counts, False, 0
     with _attached(engine, batch):
-        engine.use_trail(Trail(engine.layout))
+        engine.use_trail(engine.batch_trail)
+        engine.batch_trail.misfit_counts[:] = 0.0
         engine.record[:] = engine.prior
         while batch.next_row < batch.length:
             if not batch.has_priors and engine.initializer.is_pending():

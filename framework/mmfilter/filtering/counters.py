@@ -31,20 +31,14 @@ class Counters:
     def __init__(self, engine: Engine, quiet: bool) -> None:
         self._engine, self._quiet, self._last_inconsistent = engine, quiet, -1
         self.counts = dict.fromkeys(COUNTERS, 0)
-        self._layout, self._has_events = engine.layout, engine.header.cell("has_events")
+        self._layout = engine.layout
         self.occurrences: dict[tuple[str, int], int] = {}
-
-    def count_step(self, reading: Reading, record: Array) -> None:
-        """Counts the step that the engine has just made."""
-        self.counts["fused"] += 1
-        if self._has_events[0]:
-            self._count_events(reading, record)
 
     def count_replayed_step(self, reading: Reading, record: Array, is_late: bool) -> None:
         """Counts a step that newer ones have followed, so that the engine's header no longer describes it."""
         self.counts["fused"] += 1
         self.counts["late"] += is_late
-        self._count_events(reading, record)
+        self.count_events(reading, record)
 
     def count_set_aside(self, status: int, change: int) -> None:
         """Counts readings that are set aside, or takes them off the count when they are confirmed."""
@@ -61,7 +55,8 @@ class Counters:
         why = "is far ahead of" if first.time > time else "is older than the history kept at"
         self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(dropped)} measurement(s)")
 
-    def _count_events(self, reading: Reading, record: Array) -> None:
+    def count_events(self, reading: Reading, record: Array) -> None:
+        """Counts and warns of whatever was unusual about a step."""
         status, solver, not_finite, odd_variances, restart_step, step = (
             self._layout.integer(record, name)
             for name in ("status", "solver", "not_finite", "odd_variances", "restart_step", "steps")

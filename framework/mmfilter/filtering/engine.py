@@ -54,7 +54,9 @@ class Engine(Runner):
 
     def fuse(self, record: Array, reading: Reading) -> Array:
         """Returns the record that follows `record` after one reading. `header` describes it until the next call."""
-        self.record[...] = record
+        if record is not self._loaded:
+            self.record[...] = record
+        self._loaded = None
         time, sensor, values, variances, matrix, control = reading
         if self.has_conversions:
             values = self.convert(values[None], sensor)[0]
@@ -71,11 +73,12 @@ class Engine(Runner):
         if control is not None:
             np.copyto(self.work.record.control, control, where=~np.isnan(control))
 
-        if self.run(codes.STEP):
+        if (outcome := self._run_kernels(codes.STEP)) and self._check(outcome):
             self.challenge(reading)
         if starting and self.initializer.is_waiting(time):
             self.header.status = codes.WAITING
-        return self.record.copy()
+        self._loaded = record = self.record.copy()
+        return record
 
     def convert(self, values: Array, sensor: int) -> Array:
         """Returns rows of a sensor's raw values, (T, m), as the sensor models them."""
@@ -127,6 +130,7 @@ class Engine(Runner):
         layout.set_integer(start, "steps", step - 1)
         layout.set_integer(start, "restart_step", step - 1)
         self.fuse(start, reading)
+        self._loaded = None
         if self.header.status < codes.RECOVERED:
             self.header.status = codes.RECOVERED
         self.header.has_events = self.header.has_new_origin = 1

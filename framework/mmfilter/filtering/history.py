@@ -15,7 +15,6 @@ from mmfilter.solvers.record import READING_PARTS
 
 MAX_BYTES, MAX_READINGS = 32 << 20, 10_000
 """Limits on the history besides its length in seconds, so that memory stays flat at any rate."""
-MAX_SET_ASIDE = 1000
 MAX_TIES = 500
 """A snapshot keeps the readings that share the newest stamp, unless a stuck clock gave more than this many."""
 
@@ -25,12 +24,12 @@ class History:
 
     def __init__(self, engine: Engine, counters: Counters, seconds: float, start: Array) -> None:
         self._engine, self._counters, self._seconds = engine, counters, seconds
+        self._has_events = engine.header.cell("has_events")
         self._capacity = max(2, min(MAX_READINGS, MAX_BYTES // start.nbytes))
         self.entries: deque[tuple[Reading, Array]] = deque()
         self.record = self.base = start  # the base is the record from before the oldest entry
         self.time = self.base_time = engine.layout.time(start)
-        # A confirmed gap fuses the readings that were set aside at once, and may have to take them back.
-        self.trail = Trail(engine.layout, engine.layout.integer(start, "steps") + 1, self._capacity + MAX_SET_ASIDE)
+        self.trail = Trail(engine.layout, engine.layout.integer(start, "steps") + 1)
         engine.use_trail(self.trail)
 
     def insert(self, reading: Reading) -> Array:
@@ -40,14 +39,23 @@ class History:
             answer = self._insert_late(reading)
         else:
             answer = self.record = self._engine.fuse(self.record, reading)
-            self._counters.count_step(reading, answer)
+            self._counters.counts["fused"] += 1
+            if self._has_events[0]:
+                self._counters.count_events(reading, answer)
             entries.append((reading, answer))
             self.time = reading.time
+        if len(entries) >= self.trail.rollback:
+            self.reserve_trail(1)
         oldest = self.time - self._seconds
         while entries[0][0].time < oldest or len(entries) > self._capacity:
             dropped, self.base = entries.popleft()
             self.base_time = dropped.time
         return answer
+
+    def reserve_trail(self, steps: int) -> None:
+        """Makes sure that this many more steps leave all that a late reading could need in the trail."""
+        self.trail.reserve(len(self.entries) + steps, self._engine.layout.integer(self.record, "steps"))
+        self._engine.use_trail(self.trail)
 
     def ties(self) -> tuple[Array, list[Reading]]:
         """Returns the record from before the newest stamp, and its readings, if another could still precede one."""

@@ -21,7 +21,8 @@ class Intake:
         self._system = system = system_of(config)
         self._sensors = system.sensors
         self._indices: dict[str | None, int] = {sensor.name: i for i, sensor in enumerate(system.sensors)}
-        if len(system.sensors) == 1:
+        self._has_one_sensor, self.is_stepwise = len(system.sensors) == 1, system.model.stepwise
+        if self._has_one_sensor:
             self._indices[None] = 0
         self._shapes = [(len(sensor.channels),) for sensor in system.sensors]
         sources = [(source, config.channels(name)) for name, source in config.sensors.items()]
@@ -30,7 +31,7 @@ class Intake:
 
     def reading(self, values: Any, time: Any, sensor: str | None, variances: Any, matrix: Any, control: Any) -> Reading:
         """Returns the arguments of `step` as a reading with arrays of its own."""
-        index = self._index(sensor)
+        index = 0 if sensor is None and self._has_one_sensor else self._index(sensor)
         if type(values) is np.ndarray and values.dtype is _FLOAT and values.shape == self._shapes[index]:
             values = values.copy()
         else:
@@ -72,10 +73,8 @@ class Intake:
             controls = _finite_or_missing(as_table(controls, length, len(self._control_names()), "controls"))
         return Readings(self._times(times, length), sensors, values, variances, matrices, controls)
 
-    def require_stepwise(self) -> None:
-        """Raises unless the model can do without stamps."""
-        if not self._system.model.stepwise:
-            raise MeasurementError(f"time: {self._system.model.label} needs a stamp in seconds")
+    def missing_stamp(self) -> MeasurementError:
+        return MeasurementError(f"time: {self._system.model.label} needs a stamp in seconds")
 
     def _index(self, sensor: str | None) -> int:
         try:
@@ -88,7 +87,8 @@ class Intake:
 
     def _times(self, times: Any, length: int) -> Array:
         if times is None:
-            self.require_stepwise()
+            if not self.is_stepwise:
+                raise self.missing_stamp()
             return np.arange(length, dtype=np.float64)
         stamps = as_table(times, length, 1, "times").flatten()
         for row in np.flatnonzero(~np.isfinite(stamps))[:1]:

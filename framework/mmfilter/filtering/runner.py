@@ -37,8 +37,11 @@ class Runner:
         self.work = assemble(config, self.layout, self.record, self._binder)
         self.work.ipopt = self._binder.callback(lambda: self.ipopt.solve())
         self.header = self.work.record.header
+        self._loaded: Array | None = None
+        """A record that `record` is known to equal. Every other use of the workspace clears it."""
         self._run_kernels = entry.bind(self.work)
-        self.use_trail(Trail(self.layout))
+        self.batch_trail = Trail(self.layout)
+        self.use_trail(self.batch_trail)
 
     @functools.cached_property
     def ipopt(self) -> IpoptStep:
@@ -49,11 +52,15 @@ class Runner:
 
     def use_trail(self, trail: Trail) -> None:
         """Has the following steps write to this trail."""
+        self._loaded = None
         self.trail, self.work.trail = trail, trail.ring
 
     def run(self, command: int) -> bool:
         """Has the kernels carry out a command, and raises if they fail. Returns whether the track is in trouble."""
-        outcome = self._run_kernels(command)
+        self._loaded = None
+        return self._check(self._run_kernels(command))
+
+    def _check(self, outcome: int) -> bool:
         if outcome <= codes.IN_TROUBLE:
             return outcome == codes.IN_TROUBLE
         self._binder.raise_if_failed()

@@ -77,6 +77,7 @@ def restore(timeline: Timeline, snapshot: object) -> None:
     timeline.restart(record)
     history, timeline.stream = timeline.history, stream
     history.trail.begin_with(*trail)
+    engine.use_trail(history.trail)
     try:
         history.base = previous = before_ties if ties else record
         for reading in ties:

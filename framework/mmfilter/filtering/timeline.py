@@ -16,13 +16,14 @@ from mmfilter.arrays import Array
 from mmfilter.errors import MMFilterError
 from mmfilter.filtering.counters import Counters
 from mmfilter.filtering.engine import Engine
-from mmfilter.filtering.history import MAX_SET_ASIDE, History
+from mmfilter.filtering.history import History
 from mmfilter.filtering.readings import Reading
 from mmfilter.filtering.runner import is_overflow
 from mmfilter.filtering.stamps import CONFIRMATIONS, is_clock_restart, longest_gap
 from mmfilter.solvers import codes
 from mmfilter.solvers.record import READING_PARTS
 
+MAX_SET_ASIDE = 1000
 UNDO_READINGS = 10
 """A jump ahead that was believed can be undone until this many readings have followed it."""
 
@@ -68,6 +69,7 @@ class Timeline:
         self.restart(record)
         self.history.base, self.history.base_time, entries, trail, self.history.trail.misfit_counts[:] = late
         self.history.trail.begin_with(*trail)
+        self.engine.use_trail(self.history.trail)
         self.history.entries.extend(entries)
         self.stream = stream
 
@@ -172,6 +174,7 @@ class Timeline:
         is_reset = restart_from is self.engine.prior
         try:
             if restart_from is None:
+                history.reserve_trail(len(run))
                 self.history, self.stream = copy.copy(history), copy.copy(stream)
                 self.history.entries, self.stream.set_aside = history.entries.copy(), ()
             else:

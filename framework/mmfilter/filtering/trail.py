@@ -15,6 +15,8 @@ MAX_LOOKS = 12
 """A challenger replays the readings since the troubled channel's last so many, at most."""
 MAX_ROWS, LEAST_ROWS, MAX_NUMBERS = 512, 32, 1 << 15
 """With other sensors' readings between, it replays no more rows than the first. Wide rows lower that limit."""
+_SPARE_ROWS = 4
+"""A prediction, or a step that fails, writes a row ahead of the track."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ class Window:
 
 
 class Trail:
-    """Holds the steps from `first` on. Late readings may take the track back by as many as `rollback` steps."""
+    """Holds the steps from `first` on. Late readings may take the track back by `rollback` steps; see `reserve`."""
 
-    def __init__(self, layout: RecordLayout, first: int = 1, rollback: int = 0) -> None:
+    def __init__(self, layout: RecordLayout, first: int = 1) -> None:
         self.first, self._layout = first, layout
         n, m = len(layout.states), max(layout.channel_counts)
         widths = {"stamps": 3, "controls": layout.shapes["control"][0], "means": n, "state_variances": n}
@@ -45,10 +47,23 @@ class Trail:
         self._columns = {name: slice(end - width, end) for (name, width), end in zip(widths.items(), ends, strict=True)}
         self.width = ends[-1]
         self.max_rows = min(MAX_ROWS, max(LEAST_ROWS, MAX_NUMBERS // self.width))
-        self._mask = (1 << (self.max_rows + rollback).bit_length()) - 1
-        # The matrices are apart, so that their memory is never touched unless readings bring their own.
-        self._rows, self._matrices = np.zeros((self._mask + 1, self.width)), np.zeros((self._mask + 1, m * n))
         self.misfit_counts = np.zeros((sum(layout.channel_counts), codes.LAG + 1))
+        self._allocate(0)
+
+    def reserve(self, rollback: int, last: int) -> None:
+        """Makes room for late readings to take the track back by this many steps from the step `last`."""
+        if rollback > self.rollback:
+            first = max(self.first, last - self._mask)
+            rows = self.read(first, last)
+            self._allocate(rollback)
+            self.write(first, *rows)
+
+    def _allocate(self, rollback: int) -> None:
+        size, layout = 1 << (self.max_rows + rollback + _SPARE_ROWS).bit_length(), self._layout
+        self._mask, self.rollback = size - 1, size - self.max_rows - _SPARE_ROWS
+        # The matrices are apart, so that their memory is never touched unless readings bring their own.
+        self._rows = np.zeros((size, self.width))
+        self._matrices = np.zeros((size, max(layout.channel_counts) * len(layout.states)))
         parts = {name: self._rows[:, columns] for name, columns in self._columns.items()}
         self.ring = tables.Trail(mask=self._mask, matrices=self._matrices, misfit_counts=self.misfit_counts, **parts)
 
@@ -71,6 +86,7 @@ class Trail:
     def begin_with(self, first: int, rows: Array, matrices: Array) -> None:
         """Takes over the rows that `read` returned from another trail."""
         self.first = first
+        self._allocate(len(rows))
         self.write(first, rows, matrices)
 
     def oldest_needed(self, record: Array) -> int:

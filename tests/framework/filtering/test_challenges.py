@@ -237,3 +237,13 @@ def test_with_gaussian_noise_it_stays_a_kalman_filter():
     log = robot(rng(), 3.0)
     on, off = (Estimator(**ROBOT | {"sensors": sensors}, recovery=each).filter(*log[:3]) for each in (True, False))
     assert_array_equal(on.means, off.means)
+
+
+def test_a_reading_that_is_a_thousand_steps_late_still_meets_the_same_challenge():
+    log = carried(rng(), pause=0.0, count=1200)
+    readings = list(zip(log.ys, log.times / 10, strict=True))
+    estimator = Estimator(**ROOM, initial={"mean": [3, 3, 0, 0]})
+    for reading in (*readings[:1203], *readings[1204:], readings[1203]):
+        last = estimator.step(*reading)
+    assert_array_equal(last.mean, estimator.filter(log.ys, log.times / 10).means[-1])
+    assert estimator.counters["late"] == 1

@@ -106,14 +106,17 @@ def _extend_trail(work: Workspace) -> None:
     trail, reading, record = work.trail, work.reading, work.record
     row, channels = record.header.steps & trail.mask, work.problem.sensor.channel_count
     trail.stamps[row, 0], trail.stamps[row, 1], trail.stamps[row, 2] = reading.time, reading.sensor, reading.has_matrix
+    values, variances = trail.values[row], trail.variances[row]
+    innovations, spreads = trail.innovations[row], trail.spreads[row]
     for i in range(work.max_channels):
-        is_fused = not math.isnan(record.innovations[i])
-        trail.values[row, i] = reading.values[i] if is_fused else math.nan
-        trail.variances[row, i] = reading.variances[i] if is_fused and reading.has_variances else math.nan
-        trail.innovations[row, i] = record.innovations[i]
-        trail.spreads[row, i] = work.problem.spreads[i] if is_fused else math.nan
+        innovation = record.innovations[i]
+        missing = innovation - innovation  # 0 for a channel that was fused, and NaN for any other
+        innovations[i], spreads[i] = innovation, work.problem.spreads[i] + missing
+        values[i] = reading.values[i] + missing
+        variances[i] = reading.variances[i] + missing if reading.has_variances else math.nan
+    means, state_variances = trail.means[row], trail.state_variances[row]
     for i in range(work.state_count):
-        trail.means[row, i], trail.state_variances[row, i] = record.mean[i], record.covariance[i, i]
+        means[i], state_variances[i] = record.mean[i], record.covariance[i, i]
     for i in range(channels if reading.has_matrix else 0):
         for j in range(work.state_count):
             trail.matrices[row, i * work.state_count + j] = reading.matrix[i, j]
