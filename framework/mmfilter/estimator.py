@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmfilter.arrays import covariance_matrix
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, ReentryError
 from mmfilter.filtering.arguments import as_time, as_vector
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from mmfilter.filtering.timeline import Timeline
 
 Values = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
+Covariances = ArrayLike | Sequence[ArrayLike | None] | None
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _REENTRY = "an estimator was called from within one of its own calls; a plugin may use only another estimator"
 _OWN_ATTRIBUTES = ("_config", "_intake", "_lock", "_is_busy", "_engine", "_timeline")
@@ -143,14 +143,16 @@ class Estimator:
         sensor: str | None = None,
         *,
         variances: Values = None,
+        covariance: ArrayLike | None = None,
         C: ArrayLike | None = None,
         control: Values = None,
     ) -> Estimate:
         """Fuses one measurement. If it raises, the estimator is as it was.
 
         `y` has a value for each channel, in order or by name; NaN, None or a mask marks a missing one.
-        `variances` replace the squares of the configured scales, and `C` a linear sensor's matrix, for
-        this measurement. `control` is the model's input since the last stamp, and holds until the next.
+        For this measurement, `variances` or a full `covariance` replace the squares of the configured scales, and `C`
+        a linear sensor's matrix. `control` is the model's input; `controls_apply` says from when it acts.
+        The sensor's delay is taken off `time`, unless `y` is None.
         """
         with self._lock:  # `_exclusive`, written out because its extra call would slow every step
             if self._is_busy:
@@ -158,7 +160,8 @@ class Estimator:
             try:
                 self._is_busy = True
                 time = self._next_step() if time is None else time
-                records = self._timeline.submit(self._intake.reading(y, time, sensor, variances, C, control))
+                reading = self._intake.reading(y, time, sensor, variances, covariance, C, control)
+                records = self._timeline.submit(reading)
             finally:
                 self._is_busy = False
         layout = self._engine.layout
@@ -171,7 +174,7 @@ class Estimator:
     def predict(self, time: float | None = None, *, control: Values = None) -> Estimate:
         """Returns the prediction for a time, or one step ahead for a stepwise model, within the constraints.
 
-        The estimator does not change.
+        `control` acts from the newest stamp on. The estimator does not change.
         """
         history, layout = self._timeline.history, self._engine.layout
         time = self._next_step() if time is None else as_time(time)
@@ -179,8 +182,11 @@ class Estimator:
             raise MeasurementError(f"time: expected {history.time} or later, got {time}")
         sensor = layout.integer(history.record, "sensor")
         nothing = np.full(layout.channel_counts[sensor], np.nan)
-        reading = Reading(time, sensor, nothing, control=None if control is None else self._intake.control(control))
-        return Estimate(self._engine.fuse(history.record, reading), layout)
+        record = history.record
+        if control is not None:
+            record, inputs = record.copy(), self._intake.control(control)
+            np.copyto(layout.part(record, "control"), inputs, where=~np.isnan(inputs))
+        return Estimate(self._engine.fuse(record, Reading(time, sensor, nothing)), layout)
 
     @_exclusive
     def filter(
@@ -190,6 +196,7 @@ class Estimator:
         sensor: str | Sequence[str] | None = None,
         *,
         variances: ArrayLike | Sequence[Values] | None = None,
+        covariances: Covariances = None,
         C: ArrayLike | None = None,
         controls: ArrayLike | None = None,
     ) -> Track:
@@ -199,7 +206,7 @@ class Estimator:
         """
         from mmfilter.filtering.batch import as_track, filter_log
 
-        readings = self._intake.readings(ys, times, sensor, variances, C, controls)
+        readings = self._intake.readings(ys, times, sensor, variances, covariances, C, controls)
         batch = filter_log(self._engine, readings)
         return as_track(self._engine, batch, origin_of(self._engine.record, self._engine.layout))
 
@@ -211,13 +218,14 @@ class Estimator:
         sensor: str | Sequence[str] | None = None,
         *,
         variances: ArrayLike | Sequence[Values] | None = None,
+        covariances: Covariances = None,
         C: ArrayLike | None = None,
         controls: ArrayLike | None = None,
     ) -> Track:
         """As `filter`, but each row's state is estimated from the whole log. Rows may come in any order."""
         from mmfilter.smoothing.smoother import smooth_log
 
-        readings = self._intake.readings(ys, times, sensor, variances, C, controls)
+        readings = self._intake.readings(ys, times, sensor, variances, covariances, C, controls)
         return smooth_log(self._engine, readings)
 
     @_exclusive
@@ -229,16 +237,20 @@ class Estimator:
     def set_state(self, mean: Values, covariance: ArrayLike | None = None, time: float | None = None) -> None:
         """Goes on from this state, at `time` or at the newest stamp. Older measurements no longer count.
 
-        States that `mean` leaves out keep their values. The covariance is the initial one by default.
+        States that `mean` leaves out keep their values. The covariance is the initial one by default. Both may cover
+        the model's states alone, as in `initial`.
         """
         layout, record = self._engine.layout, self._timeline.history.record.copy()
-        given = as_vector(mean, [self.states], "mean")
+        states = self._engine.system.states
+        names = states.names if states.is_covered_by(mean) else states.model_names
+        given = np.append(as_vector(mean, [names], "mean"), [np.nan] * (len(states.names) - len(names)))
         if np.isinf(given).any() or np.isnan(given).all():
             raise MeasurementError(f"mean: expected finite numbers, got {given.tolist()}")
         covariance = self._engine.system.covariance if covariance is None else covariance
-        covariance = in_order(covariance, [self.states], [self.states], "covariance")
+        spellings = [states.names, states.model_names]
+        covariance = states.prior_covariance(in_order(covariance, spellings, spellings, "covariance"))
         merged = np.where(np.isnan(given), layout.part(record, "mean"), given)
-        layout.set_state(record, merged, covariance_matrix(covariance, len(given), "covariance"))
+        layout.set_state(record, merged, covariance)
         layout.part(record, "unknown")[~np.isnan(given)] = 0.0
         self._engine.establish(record, np.ones(len(given), dtype=np.bool_))
         if time is not None:

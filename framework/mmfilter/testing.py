@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mmfilter.arrays import EPSILON, Array, covariance_matrix, one_each
 from mmfilter.backend.compiled import call_from_python
 from mmfilter.config.constraints import resolve_constraints
-from mmfilter.config.system import label, resolve_model
+from mmfilter.config.resolved import label, resolve_model
 from mmfilter.errors import ConfigError, PluginError, blaming
 from mmfilter.plugin.forms import Dynamics, Observation
 from mmfilter.plugin.interfaces import Constraint, Model, Noise, Surrogate

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmfilter.arrays import EPSILON, Array, finite_array, one_each, positions
-from mmfilter.config.system import label
+from mmfilter.config.resolved import label
 from mmfilter.errors import ConfigError, blaming, unknown_name
 from mmfilter.plugin.conditions import Condition, Distance, Expression, Linear, Quadratic, Smooth
 from mmfilter.plugin.interfaces import Constraint

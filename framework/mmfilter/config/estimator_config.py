@@ -7,27 +7,16 @@ import functools
 import os
 import reprlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from mmfilter.arrays import Array, covariance_matrix, positions
-from mmfilter.config.constraints import ConstraintTable, resolve_constraints
+from mmfilter.config.constraints import resolve_constraints
 from mmfilter.config.contradictions import refuse_contradictions
-from mmfilter.config.system import (
-    ResolvedModel,
-    ResolvedSensor,
-    dependencies,
-    label,
-    own_copy,
-    resolve_model,
-    resolve_sensor,
-)
+from mmfilter.config.resolved import ResolvedSensor, label, own_copy, resolve_model, resolve_sensors
+from mmfilter.config.system import StateSpace, System, stated_origin
 from mmfilter.config.yaml_file import read_yaml
-from mmfilter.errors import ConfigError, blaming, listed, unknown_name
+from mmfilter.errors import ConfigError, blaming, unknown_name
 from mmfilter.labels import columns_of, in_order
 from mmfilter.plugin.forms import Curvature
 from mmfilter.plugin.interfaces import Constraint, Model, Plugin, Surrogate
@@ -36,8 +25,6 @@ from mmfilter.plugin.registry import installed_plugins
 from mmfilter.plugin.sensor import Sensor
 
 _KINDS: dict[str, Any] = {"model": Model, "surrogate": Surrogate, "sensors": Sensor, "constraints": Constraint}
-_DEFAULT_VARIANCE = 100.0
-_DEFAULT_ANGLE_VARIANCE = 1.0
 
 
 class _MeanList(Parameters):
@@ -75,37 +62,6 @@ class Recovery(Parameters):
     patience: int = Field(default=40, ge=2, le=10**9, description="How many outliers in a row to sit out.")
 
 
-@dataclass(frozen=True)
-class System:
-    """The plugins' mathematics as checked arrays and functions, with the prior `mean` and `covariance`."""
-
-    model: ResolvedModel
-    sensors: list[ResolvedSensor]
-    constraints: ConstraintTable
-    curvature: Curvature
-    surrogate_label: str
-    mean: Array
-    covariance: Array
-    unknown: NDArray[np.bool_]
-    """For each state, whether its first value must come from measurements."""
-    origin: Array
-    """The stated origin, (3,), or NaN."""
-
-    @functools.cached_property
-    def drivers(self) -> NDArray[np.bool_]:
-        """For each sensor, the states that it reads and those that move them, such as a position's velocity."""
-        moves, drivers = dependencies(self.model, self.mean), np.array([sensor.reads for sensor in self.sensors])
-        while ((more := drivers | (drivers @ moves)) != drivers).any():
-            drivers = more
-        return drivers
-
-    @functools.cached_property
-    def hidden_angles(self) -> NDArray[np.bool_]:
-        """For each sensor, the angle states that affect its readings, unless it reads them directly."""
-        is_direct = np.array([sensor.reads & (sensor.matrix is not None) for sensor in self.sensors])
-        return np.asarray(self.drivers & ~is_direct & np.isin(np.arange(len(self.mean)), self.model.angles))
-
-
 class EstimatorConfig(Parameters):
     """The contents of an estimator file. Making one checks everything, and compiles nothing."""
 
@@ -126,6 +82,9 @@ class EstimatorConfig(Parameters):
     recovery: Recovery = Field(default_factory=Recovery)
     origin: Vector | None = Field(
         default=None, description="[latitude, longitude, height] for all geodetic sensors. By default the first fix."
+    )
+    controls_apply: Literal["before", "after"] = Field(
+        default="before", description="Whether an input drives the motion before its stamp, or after it as a command."
     )
 
     @classmethod
@@ -148,7 +107,13 @@ class EstimatorConfig(Parameters):
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._system.model.states
+        """The model's states, and then `added_states`."""
+        return self._system.states.names
+
+    @property
+    def added_states(self) -> tuple[str, ...]:
+        """The sensors' biases and gains, such as `gps.bias.x`."""
+        return tuple(state.name for state in self._system.states.added)
 
     @property
     def controls(self) -> tuple[str, ...]:
@@ -157,7 +122,7 @@ class EstimatorConfig(Parameters):
     @property
     def angles(self) -> tuple[str, ...]:
         """The states that wrap."""
-        return tuple(self.states[i] for i in self._system.model.angles)
+        return tuple(self.states[i] for i in self._system.states.angles)
 
     @property
     def stepwise(self) -> bool:
@@ -166,9 +131,21 @@ class EstimatorConfig(Parameters):
 
     def channels(self, sensor: str) -> tuple[str, ...]:
         """Returns the names of a sensor's channels, in the order of its values."""
-        if sensor not in self.sensors:
-            raise ConfigError(unknown_name("sensor", sensor, self.sensors))
-        return self._system.sensors[list(self.sensors).index(sensor)].channels
+        return self._sensor(sensor).channels
+
+    def degree_channels(self, sensor: str) -> tuple[str, ...]:
+        """Returns the names of the channels that a sensor gives in degrees."""
+        resolved = self._sensor(sensor)
+        return () if resolved.errors.units is None else tuple(resolved.channels[i] for i in resolved.angles)
+
+    def delay(self, sensor: str) -> float:
+        """Returns how many seconds before its stamp a sensor's reading was taken."""
+        return self._sensor(sensor).errors.delay
+
+    def _sensor(self, name: str) -> ResolvedSensor:
+        if name not in self.sensors:
+            raise ConfigError(unknown_name("sensor", name, self.sensors))
+        return self._system.sensors[list(self.sensors).index(name)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is made from the settings, as the plugins' forms may hold functions that cannot be pickled."""
@@ -256,17 +233,20 @@ class EstimatorConfig(Parameters):
     @functools.cached_property
     def _system(self) -> System:
         model = resolve_model(self.model)
-        sensors = [resolve_sensor(name, sensor, model) for name, sensor in self.sensors.items()]
+        sensors = resolve_sensors(self.sensors, model)
         for source, sensor in zip(self.sensors.values(), sensors, strict=True):
             if source.columns is not None and len(source.columns) != len(sensor.channels):
                 expected = f"expected one for each channel ({len(sensor.channels)}), got {len(source.columns)}"
                 raise ConfigError(expected, ["sensors", sensor.name, "columns"])
-        table = resolve_constraints(self.constraints, model.states)
+        with blaming("sensors", "sensors"):
+            states = StateSpace(model, sensors)
+        table = resolve_constraints(self.constraints, states.names)
         with blaming(label(self.surrogate), "surrogate"):
             curvature = own_copy(self.surrogate.curvature(), Curvature)
         with blaming("initial", "initial"):
-            prior = _prior(self.initial, model)
-        return System(model, sensors, table, curvature, label(self.surrogate), *prior, _origin(self.origin, sensors))
+            prior = *states.prior_mean(self.initial.mean), states.prior_covariance(self.initial.covariance)
+        origin = stated_origin(self.origin, sensors)
+        return System(model, sensors, states, table, curvature, label(self.surrogate), *prior, origin)
 
 
 def system_of(config: EstimatorConfig) -> System:
@@ -291,33 +271,6 @@ def _sensor_in_order(sensor: Sensor, states: Sequence[str]) -> Sensor:
     sensor = in_order_of(sensor, [*channels, states], only_if_as_many=True)
     with blaming(label(sensor.noise), "noise"):
         return sensor.model_copy(update={"noise": in_order_of(sensor.noise, channels)})
-
-
-def _prior(initial: Initial, model: ResolvedModel) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Returns the prior's mean and covariance, and which states `initial` leaves to the measurements."""
-    size = len(model.states)
-    mean, unknown = np.zeros(size), np.ones(size, dtype=np.bool_)
-    if isinstance(initial.mean, Mapping):
-        given = positions(list(initial.mean), model.states, "mean")
-        mean[given], unknown[given] = list(initial.mean.values()), False
-    elif initial.mean is not None:
-        if len(initial.mean) != size:
-            expected = f"{size} values, for {listed(model.states)}"
-            raise ConfigError(f"expected {expected}; got {len(initial.mean)}", ["mean"])
-        mean[:], unknown[:] = initial.mean, False
-    default = np.full(size, _DEFAULT_VARIANCE)
-    default[model.angles] = _DEFAULT_ANGLE_VARIANCE
-    covariance = default if initial.covariance is None else initial.covariance
-    return mean, covariance_matrix(covariance, size, "covariance"), unknown
-
-
-def _origin(stated: Sequence[float] | None, sensors: Sequence[ResolvedSensor]) -> Array:
-    """Returns the file's own origin, or else the only one that its sensors state, or else NaN."""
-    if stated is not None and not (len(stated) in (2, 3) and abs(stated[0]) <= 90 and abs(stated[1]) <= 360):
-        raise ConfigError(f"expected [latitude, longitude, height] in degrees, got {reprlib.repr(stated)}", ["origin"])
-    given = [stated] if stated else [getattr(sensor.form, "origin", None) for sensor in sensors]
-    origins = {(*each, 0.0)[:3] for each in given if each is not None}
-    return np.array(origins.pop() if len(origins) == 1 else [np.nan] * 3, dtype=np.float64)
 
 
 def _as_plain_data(value: Any) -> Any:

@@ -50,7 +50,7 @@ def filter_sorted(engine: Engine, readings: Readings, batch: Batch) -> tuple[Tra
     counts, is_loaded, new_origins = engine.layout.channel_counts, False, 0
     with _attached(engine, batch):
         engine.use_trail(engine.batch_trail)
-        engine.batch_trail.misfit_counts[:] = 0.0
+        engine.batch_trail.clear_counts()
         engine.record[:] = engine.prior
         while batch.next_row < batch.length:
             if not batch.has_priors and engine.initializer.is_pending():
@@ -113,7 +113,7 @@ def _attached(engine: Engine, batch: Batch) -> Iterator[None]:
 @np.errstate(over="ignore")
 def _is_in_order(engine: Engine, readings: Readings) -> bool:
     """Tells whether the timeline would fuse every row just as it comes, so that it can be skipped."""
-    times, config = readings.times, engine.config
+    times = readings.times
     if (times[1:] < times[:-1]).any():
         return False
     # The rows after a long gap confirm it. So only a gap before one of the last stamps can stay unconfirmed.
@@ -123,7 +123,7 @@ def _is_in_order(engine: Engine, readings: Readings) -> bool:
         if not row:
             break
         span, intervals = times[row - 1] - times[0], int(np.count_nonzero(times[1:row] != times[: row - 1]))
-        if times[row] - times[row - 1] > longest_gap(config.history, config.max_gap, span, intervals):
+        if times[row] - times[row - 1] > longest_gap(engine.history, engine.max_gap, span, intervals):
             return False
     ties = np.flatnonzero(times[1:] == times[:-1])
     return not len(ties) or bool((np.diff(readings.ranks())[ties] >= 0).all())

@@ -147,6 +147,7 @@ class Challenges:
         layout, covariance = self._layout, self._layout.part(self._track, "covariance")
         is_off = layout.sensor_part(self._track, "outlier_bits", self._sensor) % 2 == 1
         is_off[self._channel] = True
+        jacobian = jacobian * ~self._system.states.is_added
         rows, offsets = jacobian[is_off], np.abs(layout.sensor_part(self._track, "offsets", self._sensor))[is_off]
         by_regression = np.abs(rows @ covariance) / np.einsum("ij,jk,ik->i", rows, covariance, rows)[:, None]
         by_itself = np.abs(rows) / (rows**2).sum(axis=1, keepdims=True)

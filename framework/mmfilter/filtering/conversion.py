@@ -3,8 +3,8 @@
 import numpy as np
 
 from mmfilter.arrays import Array, in_shape
-from mmfilter.config.estimator_config import System
-from mmfilter.config.system import ResolvedSensor
+from mmfilter.config.resolved import ResolvedSensor
+from mmfilter.config.system import System
 from mmfilter.errors import blaming
 from mmfilter.solvers.record import RecordLayout
 

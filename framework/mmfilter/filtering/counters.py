@@ -1,19 +1,22 @@
 """Counts what happens to readings, and warns of it without flooding the log."""
 
+import itertools
 import logging
 from collections.abc import Sequence
 
 import numpy as np
 
 from mmfilter.arrays import Array
+from mmfilter.errors import listed
 from mmfilter.filtering.conversion import is_geodetic
 from mmfilter.filtering.engine import Engine
-from mmfilter.filtering.misfits import describe_misfits
+from mmfilter.filtering.misfits import describe_degrees, describe_misfits
 from mmfilter.filtering.readings import Reading
 from mmfilter.filtering.trail import Trail
 from mmfilter.results import Estimate, origin_of
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.tables import Batch
+from mmfilter.solvers.outliers import is_usable_variance
 
 logger = logging.getLogger("mmfilter")
 
@@ -25,6 +28,7 @@ _NOT_FINITE = "values that are not finite are set aside"
 _RECOVERED = "the track was lost, and the estimator recovered by starting again from the recent measurements"
 _NEW_ORIGIN = "the first fix was far from the rest, so the origin was taken again, and is now"
 _ODD_VARIANCE = "a variance is zero, negative or not a number; the configured scale is used in its place"
+_ODD_COVARIANCE = "a covariance is not positive definite; only its variances are used"
 
 
 class Counters:
@@ -67,7 +71,10 @@ class Counters:
             self._warn("not_finite", reading, _not_finite(self._engine), once=True)
         if odd_variances:
             self.counts["odd_variances"] += odd_variances
-            self._warn("odd_variances", reading, _ODD_VARIANCE, once=True)
+            self._warn("odd_variances", reading, self._describe_odd_variances(reading), once=True)
+        if self._layout.integer(record, "seems_in_degrees"):
+            for sensor, words in describe_degrees(self._engine.system, self._engine.trail.degree_evidence):
+                self._warn_once("degrees", sensor, reading.time, words)
         has_new_origin = self._layout.integer(record, "has_new_origin")
         if restart_step == step or has_new_origin:
             self.counts["recoveries"] += 1
@@ -89,12 +96,21 @@ class Counters:
             self.counts["not_converged"] += 1
             self._warn("not_converged", reading, "the estimate did not converge")
 
+    def _describe_odd_variances(self, reading: Reading) -> str:
+        assert reading.variances is not None
+        is_odd = ~np.isnan(reading.values) & ~is_usable_variance(reading.variances)
+        channels = itertools.compress(self._engine.system.sensors[reading.sensor].channels, is_odd)
+        return f"in {listed(channels)}, {_ODD_VARIANCE}" if is_odd.any() else _ODD_COVARIANCE
+
     def _warn_of_misfits(self, time: float) -> None:
         """Warns once for each sensor and each way in which its innovations do not fit."""
         for sensor, kind, words in describe_misfits(self._engine.system, self._engine.trail.misfit_counts):
-            if not self._quiet and (kind, sensor) not in self.occurrences:
-                self.occurrences[kind, sensor] = 1
-                logger.warning("Sensor %r at %s: %s", self._layout.sensors[sensor], time, words)
+            self._warn_once(kind, sensor, time, words)
+
+    def _warn_once(self, kind: str, sensor: int, time: float, words: str) -> None:
+        if not self._quiet and (kind, sensor) not in self.occurrences:
+            self.occurrences[kind, sensor] = 1
+            logger.warning("Sensor %r at %s: %s", self._layout.sensors[sensor], time, words)
 
     def _warn(self, kind: str, reading: Reading, message: str, once: bool = False) -> None:
         """Logs a sensor's first warning of this kind. Unless `once`, it logs the 10th, the 100th and so on too."""
@@ -112,7 +128,7 @@ def warn_of_batch(engine: Engine, batch: Batch, trail: Trail, new_origins: int) 
     statuses = np.bincount(column[column > codes.PREDICTED], minlength=codes.TOO_LATE + 1)
     for count, message in (
         (batch.not_finite, _not_finite(engine)),
-        (batch.odd_variances, _ODD_VARIANCE),
+        (batch.odd_variances, _ODD_VARIANCE + f". Or {_ODD_COVARIANCE}" * bool(batch.correlation_size)),
         (statuses[codes.RECOVERED], _RECOVERED),
         (new_origins, f"{_NEW_ORIGIN} {origin_of(engine.record, engine.layout)}"),
         (statuses[codes.MAX_ITERATIONS] + statuses[codes.SOLVER_FAILED], "an estimate did not converge"),
@@ -120,6 +136,8 @@ def warn_of_batch(engine: Engine, batch: Batch, trail: Trail, new_origins: int) 
     ):
         if count:
             logger.warning("%d time(s) in %d rows: %s.", count, batch.length, message)
+    for sensor, words in describe_degrees(engine.system, trail.degree_evidence):
+        logger.warning("Sensor %r: %s", engine.layout.sensors[sensor], words)
     if count := statuses[codes.INCONSISTENT]:
         for sensor, _, words in describe_misfits(engine.system, trail.misfit_counts):
             logger.warning("Sensor %r, in some of %d rows: %s", engine.layout.sensors[sensor], count, words)

@@ -26,7 +26,10 @@ class Engine(Runner):
     def __init__(self, config: EstimatorConfig) -> None:
         super().__init__(config)
         system, layout = self.system, self.layout
-        self.initializer = Initializer(system, layout, self.record, config.history)
+        self.history = config.history + system.delay_spread
+        self.max_gap = None if config.max_gap is None else config.max_gap + system.delay_spread
+        """The file's two limits on stamps, widened for the disorder that the sensors' delays cause."""
+        self.initializer = Initializer(system, layout, self.record, self.history)
         self.prior = layout.new_record(system.mean, system.covariance)
         layout.part(self.prior, "unknown")[:] = self.initializer.awaited
         layout.part(self.prior, "origin")[:] = system.origin
@@ -36,7 +39,9 @@ class Engine(Runner):
         # The rest saves `fuse` from looking these up for every reading.
         reading = self.work.reading
         self._time, self._sensor = reading.cell("time"), reading.cell("sensor")
-        self._has_variances, self._has_matrix = reading.cell("has_variances"), reading.cell("has_matrix")
+        self._has_variances, self._has_matrix, self._has_correlation, self._has_control = (
+            reading.cell(f"has_{part}") for part in ("variances", "matrix", "correlation", "control")
+        )
         self._values = [reading.values[:count] for count in layout.channel_counts]
         self._awaits_states = bool(self.initializer.awaited.any())
         self.has_conversions = any(sensor.form.convert for sensor in system.sensors)
@@ -57,7 +62,7 @@ class Engine(Runner):
         if record is not self._loaded:
             self.record[...] = record
         self._loaded = None
-        time, sensor, values, variances, matrix, control = reading
+        time, sensor, values, variances, matrix, control, correlation = reading
         if self.has_conversions:
             values = self.convert(values[None], sensor)[0]
         starting = self._awaits_states and self.initializer.is_pending()
@@ -66,12 +71,15 @@ class Engine(Runner):
 
         self._time[0], self._sensor[0], self._values[sensor][...] = time, sensor, values
         self._has_variances[0], self._has_matrix[0] = variances is not None, matrix is not None
+        self._has_correlation[0], self._has_control[0] = correlation is not None, control is not None
         if variances is not None:
             self.work.reading.variances[: len(variances)] = variances
         if matrix is not None:
             self.work.reading.matrix[: len(matrix)] = matrix
+        if correlation is not None:
+            self.work.reading.correlation[: len(correlation), : len(correlation)] = correlation
         if control is not None:
-            np.copyto(self.work.record.control, control, where=~np.isnan(control))
+            self.work.reading.control[:] = control
 
         if (outcome := self._run_kernels(codes.STEP)) and self._check(outcome):
             self.challenge(reading)
@@ -94,9 +102,8 @@ class Engine(Runner):
         """Challenges the track in `record`, which has just fused this reading. Returns whether the origin moved."""
         self.limit_challenges(self._challenges_left - 1)
         sensor = self.work.sensors[reading.sensor]
-        restart = self._challenges.hold(
-            self.record, self.trail, sensor.matrix if reading.matrix is None else reading.matrix
-        )
+        jacobian = reading.matrix if reading.matrix is not None and sensor.is_linear else sensor.matrix
+        restart = self._challenges.hold(self.record, self.trail, jacobian)
         if restart is None:
             return False
         if self.restarts is not None:

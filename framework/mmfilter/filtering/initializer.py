@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from mmfilter.arrays import Array, wrapped
 from mmfilter.backend.compiled import call_from_python
-from mmfilter.config.estimator_config import System
-from mmfilter.config.system import ResolvedSensor
+from mmfilter.config.resolved import ResolvedSensor
+from mmfilter.config.system import System
 from mmfilter.errors import blaming
 from mmfilter.filtering.readings import Reading
 from mmfilter.plugin.forms import Observation
@@ -49,24 +49,26 @@ class Initializer:
         seen = ~np.isnan(gathered)
         mean = self._layout.part(self._record, "mean")
         overdue = reading.time - self._first_time[0] >= self._longest_wait
-        if sensor.matrix is not None:
+        if sensor.ideal_matrix is not None:
             wanted = self._fit_linear(reading, mean, overdue)
         else:
             # Wait for every channel. Once channels repeat, the missing ones may never come, so enough of them will do.
             if not (seen.all() or (repeats and (seen.sum() > wanted.sum() or overdue))):
                 return False
             with blaming(sensor.label):
-                mean[wanted] = _best_fit(sensor, gathered, mean, wanted)
+                mean[wanted] = _best_fit(sensor, sensor.errors.undo(gathered), mean, wanted)
         self._unknown[wanted] = 0.0
         return True
 
     def _fit_linear(self, reading: Reading, mean: Array, overdue: bool) -> NDArray[np.bool_]:
         """Fits the unknown states to all linear channels gathered so far. Returns which of them need wait no longer."""
-        linear = [(i, sensor.matrix) for i, sensor in enumerate(self._system.sensors) if sensor.matrix is not None]
-        rows = np.vstack(
-            [reading.matrix if i == reading.sensor and reading.matrix is not None else C for i, C in linear]
+        sensors, own = self._system.sensors, reading.matrix
+        linear = [(i, sensor.ideal_matrix) for i, sensor in enumerate(sensors) if sensor.ideal_matrix is not None]
+        rows = np.vstack([own if i == reading.sensor and own is not None else C for i, C in linear])
+        rows[:, self._system.states.is_added] = 0.0
+        values = np.concatenate(
+            [sensors[i].errors.undo(self._layout.sensor_part(self._record, "gathered", i)) for i, _ in linear]
         )
-        values = np.concatenate([self._layout.sensor_part(self._record, "gathered", i) for i, _ in linear])
         seen = ~np.isnan(values)
         measured = (self._unknown > 0) & rows[seen].any(axis=0)
         inverse = np.linalg.pinv(rows[seen][:, measured])

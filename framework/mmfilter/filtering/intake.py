@@ -1,5 +1,9 @@
-"""Checks the arguments of `step` and `filter` against the configuration, and makes readings of them."""
+"""Checks the arguments of `step` and `filter` against the configuration, and makes readings of them.
 
+A reading has the time at which it was taken, and its angles in radians.
+"""
+
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,10 +14,12 @@ from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, unknown_name
 from mmfilter.filtering.arguments import as_matrices, as_table, as_time, as_vector, by_labels
+from mmfilter.filtering.covariances import as_covariance, as_covariances, split
 from mmfilter.filtering.readings import Reading, Readings
 from mmfilter.labels import Spellings, columns_of, in_order
 
 _FLOAT = np.dtype(np.float64)
+_BOTH = "expected either variances or a covariance, got both"
 
 
 class Intake:
@@ -28,42 +34,67 @@ class Intake:
         sources = [(source, config.channels(name)) for name, source in config.sensors.items()]
         self._value_names = [_spellings(source.columns, channels) for source, channels in sources]
         self._variance_names = [_spellings(each.variance_columns, each.columns, channels) for each, channels in sources]
+        self._adjusts = any(sensor.errors.delay or sensor.errors.units is not None for sensor in system.sensors)
 
-    def reading(self, values: Any, time: Any, sensor: str | None, variances: Any, matrix: Any, control: Any) -> Reading:
+    def reading(
+        self, given: Any, time: Any, sensor: str | None, variances: Any, covariance: Any, matrix: Any, control: Any
+    ) -> Reading:
         """Returns the arguments of `step` as a reading with arrays of its own."""
         index = 0 if sensor is None and self._has_one_sensor else self._index(sensor)
-        if type(values) is np.ndarray and values.dtype is _FLOAT and values.shape == self._shapes[index]:
-            values = values.copy()
+        if type(given) is np.ndarray and given.dtype is _FLOAT and given.shape == self._shapes[index]:
+            values = given.copy()
         else:
-            values = as_vector(values, self._value_names[index], f"the values of sensor {self._sensors[index].name!r}")
+            values = as_vector(given, self._value_names[index], f"the values of sensor {self._sensors[index].name!r}")
         time = float(time) if isinstance(time, float) and math.isfinite(time) else as_time(time)
         if variances is not None:
             variances = as_vector(variances, self._variance_names[index], "variances")
+        correlation = None
+        if covariance is not None:
+            if variances is not None:
+                raise MeasurementError(f"covariance: {_BOTH}")
+            variances, correlation = self._split(covariance, index)
         if matrix is not None:
-            matrix = self._matrices(matrix, index).copy()
+            matrix = self._matrices(matrix, index)
+        if self._adjusts and given is not None:
+            errors = self._sensors[index].errors
+            time -= errors.delay
+            if errors.units is not None:
+                values, variances = values * errors.units, None if variances is None else variances * errors.units**2
         control = None if control is None else self.control(control)
         # This takes a third of the time of calling Reading().
-        return tuple.__new__(Reading, (time, index, values, variances, matrix, control))
+        return tuple.__new__(Reading, (time, index, values, variances, matrix, control, correlation))
 
     def control(self, given: Any) -> Array:
         return _finite_or_missing(as_vector(given, [self._control_names()], "control"))
 
-    def readings(self, values: Any, times: Any, sensor: Any, variances: Any, matrices: Any, controls: Any) -> Readings:
+    def readings(
+        self, ys: Any, times: Any, sensor: Any, variances: Any, covariances: Any, matrices: Any, controls: Any
+    ) -> Readings:
         """Returns the arguments of `filter`, `smooth` or `fit` as readings."""
+        return self.adjust(self.raw_readings(ys, times, sensor, variances, covariances, matrices, controls))
+
+    def raw_readings(
+        self, ys: Any, times: Any, sensor: Any, variances: Any, covariances: Any, matrices: Any, controls: Any
+    ) -> Readings:
+        """Returns the readings with their stamps and units as given. `adjust` does the rest."""
         one_sensor = isinstance(sensor, str) or not isinstance(sensor, Iterable)
         if one_sensor:
             sensors = np.array([self._index(sensor)], dtype=np.int64)
             index, width = sensors[0], self._shapes[sensors[0]][0]
-            values = as_table(by_labels(values, self._value_names[index], "ys"), None, width, "ys")
+            values = as_table(by_labels(ys, self._value_names[index], "ys"), None, width, "ys")
             if variances is not None:
                 variances = by_labels(variances, self._variance_names[index], "variances")
                 variances = as_table(variances, len(values), width, "variances")
         else:
             sensors = np.array([self._index(name) for name in sensor], dtype=np.int64)
-            values = self._mixed_table(values, sensors, self._value_names, "ys")
+            values = self._mixed_table(ys, sensors, self._value_names, "ys")
             if variances is not None:
                 variances = self._mixed_table(variances, sensors, self._variance_names, "variances")
-        length = len(values)
+        length, correlations = len(values), None
+        if covariances is not None:
+            stack = as_covariances(covariances, self._value_names, np.resize(sensors, length).tolist(), values.shape[1])
+            diagonals, correlations = split(stack, "covariances, row {row}")
+            variances = diagonals if variances is None else _merged(variances, diagonals)
         if matrices is not None:
             if len(np.unique(sensors)) != 1:
                 raise MeasurementError("C: expected the rows of one sensor only")
@@ -71,7 +102,23 @@ class Intake:
         if controls is not None:
             controls = by_labels(controls, [self._control_names()], "controls")
             controls = _finite_or_missing(as_table(controls, length, len(self._control_names()), "controls"))
-        return Readings(self._times(times, length), sensors, values, variances, matrices, controls)
+        has_none = isinstance(ys, (list, tuple)) and any(row is None for row in ys)
+        is_empty = np.array([row is None for row in ys]) if has_none else None
+        stamps = self._times(times, length)
+        return Readings(stamps, sensors, values, variances, matrices, controls, correlations, is_empty)
+
+    def adjust(self, raw: Readings) -> Readings:
+        """Takes each sensor's delay off its stamps, and brings its degrees into radians."""
+        if not self._adjusts:
+            return raw
+        delays, units = np.zeros(len(raw.times)), np.ones_like(raw.values)
+        for index, sensor in enumerate(self._sensors):
+            own = raw.of_sensor(index) if raw.is_empty is None else raw.of_sensor(index) & ~raw.is_empty
+            delays[own] = sensor.errors.delay
+            if sensor.errors.units is not None and own.any():
+                units[own, : len(sensor.channels)] = sensor.errors.units
+        variances = None if raw.variances is None else raw.variances * units**2
+        return dataclasses.replace(raw, times=raw.times - delays, values=raw.values * units, variances=variances)
 
     def missing_stamp(self) -> MeasurementError:
         return MeasurementError(f"time: {self._system.model.label} needs a stamp in seconds")
@@ -117,21 +164,37 @@ class Intake:
             table[i, : widths[i]] = as_vector(given, names[index], f"{what}, row {i}")
         return table
 
+    def _split(self, covariance: Any, index: int) -> tuple[Array | None, Array | None]:
+        stack = as_covariance(covariance, self._value_names[index], "covariance")[None]
+        (variances,), (correlation,) = split(stack, "covariance")
+        return (None, None) if np.isnan(variances).all() else (variances, correlation)
+
     def _matrices(self, given: Any, index: int, *leading: int) -> Array:
-        sensor = self._sensors[index]
-        if sensor.matrix is None:
+        """Returns new matrices over all states, given them over the model's."""
+        sensor, size = self._sensors[index], len(self._system.model.states)
+        if sensor.ideal_matrix is None:
             raise MeasurementError(f"C: sensor {sensor.name!r} is not linear, so it takes none")
         names = self._value_names[index], [self._system.model.states]
         if not leading:
             given = in_order(given, *names, "C")
         elif isinstance(given, (list, tuple)):
             given = [in_order(each, *names, "C") for each in given]
-        return as_matrices(given, (*leading, *sensor.matrix.shape))
+        matrices = np.tile(sensor.ideal_matrix if sensor.matrix is None else sensor.matrix, (*leading, 1, 1))
+        matrices[..., :size] = as_matrices(given, (*leading, len(sensor.channels), size))
+        return matrices
 
     def _control_names(self) -> Sequence[str]:
         if not self._system.model.controls:
             raise MeasurementError(f"control: {self._system.model.label} takes none")
         return self._system.model.controls
+
+
+def _merged(variances: Array, diagonals: Array) -> Array:
+    """Returns each row's variances, from whichever of the two has them."""
+    has_covariance = np.asarray(~np.isnan(diagonals).all(axis=1))
+    for row in np.flatnonzero(has_covariance & ~np.isnan(variances).all(axis=1))[:1]:
+        raise MeasurementError(f"covariances, row {row}: {_BOTH}")
+    return np.where(has_covariance[:, None], diagonals, variances)
 
 
 def _spellings(*names: Sequence[str] | None) -> Spellings:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmfilter.arrays import Array
-from mmfilter.config.estimator_config import System
+from mmfilter.config.system import System
 from mmfilter.filtering.trail import Window
 from mmfilter.solvers import codes
 from mmfilter.solvers.native.health import CLIP, SLOW_SMOOTHING

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mmfilter.arrays import Array
-from mmfilter.config.estimator_config import System
+from mmfilter.config.system import System
 from mmfilter.errors import listed
-from mmfilter.solvers.outliers import MISFITS
+from mmfilter.solvers.outliers import DEGREE_EVIDENCE, MISFITS
 
 _EXPLANATIONS = {
     "offset": "a steady offset. Check the sensor's calibration, units and position; or the state jumped, or changes "
@@ -26,3 +28,11 @@ def describe_misfits(system: System, counts: Array) -> Iterator[tuple[int, str, 
             kind = str(MISFITS[code])
             subject = f"the innovations of channel{'s' * (len(channels) > 1)} {listed(channels)}"
             yield index, kind, f"estimates are inconsistent: {subject} show {_EXPLANATIONS[kind]}."
+
+
+def describe_degrees(system: System, evidence: Array) -> Iterator[tuple[int, str]]:
+    """Yields each sensor whose angles seem to be in degrees, with the words for it. `evidence` is the trail's."""
+    ends = np.cumsum([len(sensor.channels) for sensor in system.sensors])
+    for index, (sensor, own) in enumerate(zip(system.sensors, np.split(evidence, ends[:-1]), strict=True)):
+        if names := [name for name, count in zip(sensor.channels, own, strict=True) if count >= DEGREE_EVIDENCE]:
+            yield index, f"{listed(names)} seems to be in degrees, but is read as radians. If so, add `units: degrees`."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,8 @@ class Reading(NamedTuple):
     matrix: Array | None = None
     """A linear sensor's C for this measurement alone."""
     control: Array | None = None
+    correlation: Array | None = None
+    """With the variances, it makes up the reading's own covariance."""
 
     @property
     def rank(self) -> tuple[float, int, int]:
@@ -39,9 +41,13 @@ class Readings:
     sensors: NDArray[np.int64]
     """(T,), or (1,) if all rows have the same sensor."""
     values: Array
-    variances: Array | None
-    matrices: Array | None
-    controls: Array | None
+    variances: Array | None = None
+    matrices: Array | None = None
+    controls: Array | None = None
+    correlations: Array | None = None
+    """A row that has no matrix or correlation of its own has NaN there."""
+    is_empty: NDArray[np.bool_] | None = None
+    """Marks the rows that were given as None. They are no sensor's readings, so no delay applies to them."""
 
     def ranks(self) -> NDArray[np.int64]:
         """Returns the number that orders rows with equal stamps, as `Reading.rank` does."""
@@ -59,15 +65,17 @@ class Readings:
         return np.broadcast_to(self.sensors == sensor, len(self.times))
 
     def take(self, rows: NDArray[np.intp]) -> Readings:
-        variances, matrices, controls = (
-            None if part is None else part[rows] for part in (self.variances, self.matrices, self.controls)
-        )
+        optional: list[Any] = [self.variances, self.matrices, self.controls, self.correlations, self.is_empty]
         sensors = self.sensors[rows] if len(self.sensors) > 1 else self.sensors
-        return Readings(self.times[rows], sensors, self.values[rows], variances, matrices, controls)
+        return Readings(self.times[rows], sensors, self.values[rows], *(x if x is None else x[rows] for x in optional))
 
     def row(self, i: int, channel_counts: Sequence[int]) -> Reading:
         sensor = int(self.sensors[i % len(self.sensors)])
         count = channel_counts[sensor]
-        variances, matrix = (None if part is None else part[i, :count] for part in (self.variances, self.matrices))
+        variances, matrix, correlation = (
+            None if part is None or np.isnan(part[i, :count]).all() else part[i, :count]
+            for part in (self.variances, self.matrices, self.correlations)
+        )
         control = None if self.controls is None else self.controls[i]
-        return Reading(float(self.times[i]), sensor, self.values[i, :count], variances, matrix, control)
+        correlation = None if correlation is None else correlation[:, :count]
+        return Reading(float(self.times[i]), sensor, self.values[i, :count], variances, matrix, control, correlation)

@@ -93,6 +93,9 @@ def give_readings(batch: Batch, readings: Readings) -> None:
         batch.variances, batch.has_variances = readings.variances, True
     if readings.matrices is not None:
         batch.matrices, batch.has_matrices = readings.matrices.reshape(batch.length, -1), True
+    if readings.correlations is not None:
+        batch.correlations = readings.correlations.reshape(batch.length, -1)
+        batch.correlation_size = readings.correlations.shape[1]
     if readings.controls is not None:
         batch.controls, batch.has_controls = readings.controls, True
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mmfilter.arrays import Array
-from mmfilter.config.estimator_config import EstimatorConfig
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import ConfigError, MeasurementError
 from mmfilter.filtering.arguments import as_numbers
 from mmfilter.filtering.conversion import shares_origin
@@ -147,7 +147,7 @@ def _plain_reading(reading: Reading) -> list[Any]:
 def _read_reading(engine: Engine, plain: Sequence[Any]) -> Reading:
     time, sensor, values, *optional = plain
     count = engine.layout.channel_counts[_index(sensor, len(engine.layout.sensors), "sensor")]
-    shapes = (count,), (count, len(engine.layout.states)), (len(engine.config.controls),)
+    shapes = (count,), (count, len(engine.layout.states)), (len(engine.config.controls),), (count, count)
     parts = [None if x is None else _numbers(x, shape, "reading") for x, shape in zip(optional, shapes, strict=True)]
     return Reading(
         _numbers([time], (), "time", finite=True).item(), sensor, _numbers(values, (count,), "values"), *parts
@@ -173,10 +173,10 @@ def _read_trail(engine: Engine, plain: Any, step: int) -> tuple[int, Array, Arra
     plain = {"steps": 0, "rows": [], "matrices": []} if plain is None else plain
     layout, count = engine.layout, _index(plain["steps"], min(step, engine.trail.max_rows + MAX_TIES) + 1, "steps")
     rows = _numbers(plain["rows"], (count, engine.trail.width), "rows")
-    times, sensors, has_matrix = rows[:, :3].T
-    if not (np.isin(sensors, range(len(layout.sensors))).all() and np.isfinite(times).all()):
+    times, sensors, brought = rows[:, :3].T
+    if not (np.isin(sensors, range(len(layout.sensors))) & np.isfinite(times) & np.isin(brought, range(4))).all():
         raise ValueError("expected a finite stamp and a sensor in each row")
-    shape = int(np.count_nonzero(has_matrix)), max(layout.channel_counts) * len(layout.states)
+    shape = int(np.count_nonzero(brought)), engine.trail.matrix_width
     return step + 1 - count, rows, _numbers(plain["matrices"], shape, "matrices")
 
 
@@ -194,12 +194,14 @@ def _migrate(engine: Engine, record: Array) -> None:
 
 
 def _fingerprint(config: EstimatorConfig) -> str:
-    """Returns a hash of the model, sensors, constraints and origin.
+    """Returns a hash of the model, sensors, constraints, origin and the timing of controls.
 
     It covers only the settings that were given, so that a release with new defaults still opens old snapshots.
     """
     given = config.to_mapping()
     source = SensorSource.model_fields.keys()
     sensors = [[name, {key: each[key] for key in each.keys() - source}] for name, each in given["sensors"].items()]
-    mathematics = [given["model"], sensors, given.get("constraints", {}), *filter(None, [given.get("origin")])]
+    arms = [each.errors.lever_arm.arm.tolist() for each in system_of(config).sensors if each.errors.lever_arm]
+    optional = [given.get("origin"), arms, config.controls_apply == "after"]
+    mathematics = [given["model"], sensors, given.get("constraints", {}), *filter(None, optional)]
     return hashlib.sha256(json.dumps(mathematics, sort_keys=True, default=repr).encode()).hexdigest()

@@ -42,7 +42,7 @@ class Starts:
         self._runner, self._system = runner, runner.system
         self.iterations = 0
         """How many MM iterations the searches have taken."""
-        self._is_angle = np.isin(np.arange(len(self._system.mean)), self._system.model.angles)
+        self._is_angle = np.isin(np.arange(len(self._system.mean)), self._system.states.angles)
         self._prior_deviations = np.sqrt(self._system.covariance.diagonal())
 
     def with_turned_angles(self, window: Window, sensor: int, only_unknown: bool) -> list[Start]:
@@ -50,7 +50,7 @@ class Starts:
         angles = self._system.hidden_angles[sensor]
         if only_unknown:
             angles = angles & (window.state_variances.max(axis=0) > UNKNOWN_ANGLE**2)
-        return list(_turned(_old_start(window), angles))
+        return list(_turned(self._with_prior_errors(_old_start(window)), angles))
 
     def anywhere(self, window: Window, sensor: int, inflation: Array) -> list[Start]:
         """Returns the track's state with its deviations inflated, and starts from the readings' own best points.
@@ -59,19 +59,28 @@ class Starts:
         """
         old, reads = _old_start(window), self._system.sensors[sensor].reads
         inflation = np.where(self._is_angle, np.minimum(inflation, MAX_ANGLE_DEVIATION), inflation)
+        inflation = np.where(self._system.states.is_added, 0.0, inflation)
         inflated = Start(old.mean, np.hypot(old.deviations, inflation), inflation < old.deviations)
         hidden = self._system.drivers[sensor] & ~self._read_in(window) & ~reads
         deviations = np.where(hidden, self._prior_deviations, old.deviations)
         deviations = np.where(self._system.drivers[sensor], deviations, inflated.deviations)
         at_rest = np.where(hidden & ~self._is_angle, self._system.mean, old.mean)
-        starts, angles = [inflated], self._system.hidden_angles[sensor]
-        for rank, (point, point_deviations) in enumerate(self._best_points(window, sensor, inflated)):
+        starts: list[Start] = []
+        angles = self._system.hidden_angles[sensor]
+        points = self._best_points(window, sensor, self._with_prior_errors(inflated))
+        for rank, (point, point_deviations) in enumerate(points):
             widths, kept = np.where(reads, WIDENING * point_deviations, deviations), inflated.kept & ~hidden & ~reads
             fresh = Start(np.where(reads, point, at_rest), widths, kept)
             starts += _turned(fresh, angles) if angles.any() else [fresh]
             if rank == 0 and (at_rest != old.mean).any():
                 starts.append(Start(np.where(reads, point, old.mean), widths, kept))
-        return starts
+        return [inflated, *map(self._with_prior_errors, starts)]
+
+    def _with_prior_errors(self, start: Start) -> Start:
+        """Puts the sensors' biases and gains back to their priors, since a lost track has learnt wrong ones."""
+        is_added = self._system.states.is_added
+        mean = np.where(is_added, self._system.mean, start.mean)
+        return Start(mean, np.where(is_added, self._prior_deviations, start.deviations), start.kept & ~is_added)
 
     def _read_in(self, window: Window) -> Mask:
         heard = np.unique(window.readings.sensors[~np.isnan(window.innovations).all(axis=1)])
@@ -85,13 +94,13 @@ class Starts:
         resolved, own = self._system.sensors[sensor], np.flatnonzero(window.readings.sensors == sensor)
         rows, channels = own[np.isnan(window.innovations[own]).argmin(axis=0)], np.arange(window.innovations.shape[1])
         values, n = window.readings.values[rows, channels], len(near.mean)
-        if window.readings.matrices is not None and not np.isnan(window.readings.matrices[own, 0]).all():
+        if window.readings.matrices is not None and not np.isnan(window.readings.matrices[own, 0, 0]).all():
             return []  # readings that each bring their own C cannot be merged into one
         means, reach = near.mean[None], near.deviations + self._prior_deviations
-        if resolved.matrix is not None:  # start at the readings, since a constraint may bar the way to them
+        if resolved.ideal_matrix is not None:  # start at the readings, since a constraint may bar the way to them
             present = np.flatnonzero(~np.isnan(values))
-            rows = resolved.matrix[present]
-            means = means + np.linalg.pinv(rows) @ (values[present] - rows @ near.mean)
+            rows, ideal = resolved.ideal_matrix[present], resolved.errors.undo(values)[present]
+            means = means + np.linalg.pinv(rows) @ (ideal - rows @ near.mean)
         else:
             reach = np.where(self._is_angle, math.pi, np.nanmax(np.abs(values)) + self._prior_deviations)
             # A lost track may be far away, so the searches spread about the last point that one of them reaches.
@@ -111,7 +120,7 @@ class Starts:
         # The other states stay free enough for a constraint that ties them to these.
         widths = np.where(resolved.reads, 10.0 * reach, 1e-3 * reach)
         batch.means[:], batch.covariances[:], batch.has_priors = means, np.diag(widths**2).ravel(), True
-        give_readings(batch, Readings(batch.times, np.array([sensor]), np.tile(values, (count, 1)), None, None, None))
+        give_readings(batch, Readings(batch.times, np.array([sensor]), np.tile(values, (count, 1))))
         runner.work.batch = batch
         runner.run(codes.RUN_BATCH)
         self.iterations += int(batch.codes[:, codes.ITERATIONS_COLUMN].sum())

@@ -46,7 +46,7 @@ class Timeline:
     """Holds back readings with doubtful stamps. With `quiet`, it logs no warnings about single readings."""
 
     def __init__(self, engine: Engine, quiet: bool = False) -> None:
-        self.engine, self._window, self._max_gap = engine, engine.config.history, engine.config.max_gap
+        self.engine, self._window, self._max_gap = engine, engine.history, engine.max_gap
         self._max_trusted_gap = self._window if self._max_gap is None else self._max_gap
         self.counters = Counters(engine, quiet)
         self.restart(engine.prior)

@@ -45,10 +45,14 @@ class Trail:
         widths |= dict.fromkeys(("values", "variances", "innovations", "spreads"), m)
         ends = np.cumsum(list(widths.values())).tolist()
         self._columns = {name: slice(end - width, end) for (name, width), end in zip(widths.items(), ends, strict=True)}
-        self.width = ends[-1]
+        self.width, self.matrix_width = ends[-1], m * (n + m)
         self.max_rows = min(MAX_ROWS, max(LEAST_ROWS, MAX_NUMBERS // self.width))
         self.misfit_counts = np.zeros((sum(layout.channel_counts), codes.LAG + 1))
+        self.degree_evidence, self._last_angles = np.zeros((2, sum(layout.channel_counts)))
         self._allocate(0)
+
+    def clear_counts(self) -> None:
+        self.misfit_counts[:] = self.degree_evidence[:] = 0.0
 
     def reserve(self, rollback: int, last: int) -> None:
         """Makes room for late readings to take the track back by this many steps from the step `last`."""
@@ -59,13 +63,20 @@ class Trail:
             self.write(first, *rows)
 
     def _allocate(self, rollback: int) -> None:
-        size, layout = 1 << (self.max_rows + rollback + _SPARE_ROWS).bit_length(), self._layout
+        size = 1 << (self.max_rows + rollback + _SPARE_ROWS).bit_length()
         self._mask, self.rollback = size - 1, size - self.max_rows - _SPARE_ROWS
         # The matrices are apart, so that their memory is never touched unless readings bring their own.
         self._rows = np.zeros((size, self.width))
-        self._matrices = np.zeros((size, max(layout.channel_counts) * len(layout.states)))
+        self._matrices = np.zeros((size, self.matrix_width))
         parts = {name: self._rows[:, columns] for name, columns in self._columns.items()}
-        self.ring = tables.Trail(mask=self._mask, matrices=self._matrices, misfit_counts=self.misfit_counts, **parts)
+        self.ring = tables.Trail(
+            mask=self._mask,
+            matrices=self._matrices,
+            misfit_counts=self.misfit_counts,
+            degree_evidence=self.degree_evidence,
+            last_angles=self._last_angles,
+            **parts,
+        )
 
     def oldest_usable(self, record: Array) -> int:
         """Returns the first step that a challenge to this record could replay."""
@@ -73,7 +84,7 @@ class Trail:
         return max(self.first, restart_step + 1, steps - self.max_rows + 1)
 
     def read(self, first: int, last: int) -> tuple[Array, Array]:
-        """Returns copies of the rows of these steps, and of the matrices of those that have one."""
+        """Returns copies of the rows of these steps, and of the matrices of those that have any."""
         places = np.arange(first, last + 1) & self._mask
         rows = self._rows[places]
         return rows, self._matrices[places[rows[:, 2] != 0]]
@@ -100,12 +111,20 @@ class Trail:
     def window(self, first: int, last: int) -> Window:
         rows, own_matrices = self.read(first, last)
         part = {name: rows[:, columns] for name, columns in self._columns.items()}
-        times, sensors, has_matrix = part["stamps"].T
-        matrices = None
-        if len(own_matrices):
-            matrices = np.full((len(rows), own_matrices.shape[1]), np.nan)
-            matrices[has_matrix != 0] = own_matrices
-        readings = Readings(
-            times.copy(), sensors.astype(np.int64), part["values"], part["variances"], matrices, part["controls"]
-        )
+        times, sensors, brought = part["stamps"].T
+        n, m = len(self._layout.states), max(self._layout.channel_counts)
+
+        def spread_out(bit: int, columns: slice) -> Array | None:
+            has_one = brought.astype(np.int64) & bit != 0
+            if not has_one.any():
+                return None
+            own = own_matrices[has_one[brought != 0], columns]
+            table = np.full((len(rows), own.shape[1]), np.nan)
+            table[has_one] = own
+            return table.reshape(len(rows), m, -1)
+
+        matrices = spread_out(codes.HAS_MATRIX, slice(m * n))
+        correlations = spread_out(codes.HAS_CORRELATION, slice(m * n, None))
+        optional = part["variances"], matrices, part["controls"], correlations
+        readings = Readings(times.copy(), sensors.astype(np.int64), part["values"], *optional)
         return Window(first, readings, part["innovations"], part["spreads"], part["means"], part["state_variances"])

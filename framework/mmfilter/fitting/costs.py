@@ -83,7 +83,7 @@ def _log_normaliser(penalty: Callable[[float, float], float], shape: float) -> f
 def squared_errors(config: EstimatorConfig, readings: Readings, truth: Array, challenges: float) -> Array:
     """Returns each row's squared error over the states whose truth is known, or NaN without a comparison, (T,)."""
     batch = _filter(config, readings, challenges)
-    errors, angles = batch.means - truth, system_of(config).model.angles
+    errors, angles = batch.means - truth, system_of(config).states.angles
     errors[:, angles] = wrapped(errors[:, angles])
     scored = ~np.isnan(truth).all(axis=1) & (batch.codes[:, codes.STATUS_COLUMN] < codes.WAITING)
     return np.where(scored, np.nansum(errors**2, axis=1), np.nan)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig
 from mmfilter.errors import MeasurementError, unknown_name
-from mmfilter.estimator import Estimator, Values
+from mmfilter.estimator import Covariances, Estimator, Values
 from mmfilter.filtering.arguments import as_table
 from mmfilter.filtering.intake import Intake
 from mmfilter.filtering.readings import Readings
@@ -56,6 +56,7 @@ def fit(
     truth: Mapping[str, ArrayLike] | None = None,
     fixed: Sequence[str] = (),
     variances: ArrayLike | Sequence[Values] | None = None,
+    covariances: Covariances = None,
     C: ArrayLike | None = None,
     controls: ArrayLike | None = None,
 ) -> Fit:
@@ -66,7 +67,7 @@ def fit(
     a key such as `sensors.gps.noise.dof`, its start such as `model`, or its end such as `dof`.
     """
     config = estimator.config
-    readings = Intake(config).readings(ys, times, sensor, variances, C, controls)
+    readings = Intake(config).readings(ys, times, sensor, variances, covariances, C, controls)
     if np.count_nonzero(np.isfinite(readings.values).any(axis=1)) < LEAST_ROWS:
         raise MeasurementError(f"ys: expected at least {LEAST_ROWS} measurements to fit to")
     order = readings.sorting_order()

@@ -120,6 +120,11 @@ class NoiseLaw:
     """Returns the mixture for a shape, which speeds up the `moments` rule. Without it the penalty is integrated."""
     correlation: ArrayLike | None = None
     """(m, m). The law then applies to the whitened residuals."""
+    joint_factor: Callable[[float, int], float] | None = None
+    """With `joint`, m channels cost joint_factor(shape, m) * penalty(|r|, shape). By default the factor is 1.
+
+    Give it only if that is the law's own form in m dimensions, whose mixture has the same variances and weights.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from mmfilter.plugin.parameters import Names, Parameters
+from mmfilter.plugin.calibration import Calibration
+from mmfilter.plugin.parameters import Names, Number, Parameters, Vector
 
 if TYPE_CHECKING:
     from mmfilter.plugin.conditions import Condition
@@ -21,6 +23,20 @@ class Plugin(Parameters):
     kind: ClassVar[str]
     tunable: ClassVar[Mapping[str, tuple[float, float]]] = {}
     """A model's or noise law's positive parameters that `fit` may learn, each with its least and greatest value."""
+    _common_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys that the engine carries out for every plugin of a kind. See `common_setting`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for key in cls._common_keys:  # pydantic would take a method or a property of that name for the key's default
+            if hasattr(cls, key) and key not in cls.__annotations__:
+                cls.__annotations__[key] = ClassVar
+
+
+def common_setting(plugin: Plugin, key: str) -> Any:
+    """Returns a key that all plugins of a kind have. If a plugin uses the name itself, the engine gets the default."""
+    *own, base = (each for each in type(plugin).__mro__ if key in inspect.get_annotations(each))
+    return base.model_fields[key].default if own else getattr(plugin, key)  # type: ignore[attr-defined]
 
 
 class Model(Plugin):
@@ -37,6 +53,9 @@ class Noise(Plugin):
     """How a sensor's channels err."""
 
     kind: ClassVar[str] = "noise"
+    _common_keys: ClassVar = ("joint",)
+
+    joint: bool = Field(default=False, description="Whether all channels of a reading share one weight.")
 
     @abstractmethod
     def law(self) -> NoiseLaw:
@@ -47,12 +66,29 @@ class SensorModel(Plugin):
     """The mathematics of a sensor. Plugins subclass `Sensor`, which adds where its readings come from."""
 
     kind: ClassVar[str] = "sensor"
+    _common_keys: ClassVar = ("bias", "gain", "delay", "lever_arm", "units")
 
     noise: Noise = Field(description="The noise law, such as {type: student_t, scale: 0.5}.")
+    bias: Calibration | None = Field(
+        default=None, description="An error that persists, such as {sd: 4, correlation_time: 120}."
+    )
+    gain: Calibration | None = Field(default=None, description="A factor on the reading, such as {sd: 0.1}.")
+    delay: Number = Field(
+        default=0.0, ge=-1e12, le=1e12, description="A reading stamped t was taken at t - delay, in seconds."
+    )
+    lever_arm: Vector | None = Field(default=None, description="Where it sits in the body frame: forward, left, up.")
+    units: Literal["radians", "degrees"] = Field(
+        default="radians", description="Of its angle channels, and of their noise and bias."
+    )
 
     @abstractmethod
     def observation(self, states: Sequence[str]) -> LinearObservation | Observation:
         """Returns what the sensor would read without noise, given the names of the model's states."""
+
+    def _offset_in_body(self) -> Sequence[float] | None:
+        """Returns the lever arm, by whichever key it was given."""
+        arm: Sequence[float] | None = common_setting(self, "lever_arm")
+        return arm
 
 
 class Surrogate(Plugin):

@@ -5,8 +5,9 @@ from typing import Any
 
 from pydantic import Field, field_validator, model_validator
 
+from mmfilter.errors import ConfigError
 from mmfilter.plugin.interfaces import Noise, SensorModel
-from mmfilter.plugin.parameters import Name, Names, Number, Parameters
+from mmfilter.plugin.parameters import Name, Names, Number, Parameters, Vector
 from mmfilter.plugin.registry import installed_plugins
 
 
@@ -26,6 +27,9 @@ class SensorSource(Parameters):
         default=None, description="Where a table holds each reading's variance: one column, or one a channel."
     )
     sd_columns: Sequence[Name] | None = Field(default=None, description="The same, for standard deviations.")
+    covariance_columns: Sequence[Name] | None = Field(
+        default=None, description="Where a table holds each reading's covariance, row by row, or its upper triangle."
+    )
     C_columns: Sequence[Name] | None = Field(
         default=None, description="Where a table holds a linear sensor's C for each measurement, row by row."
     )
@@ -46,12 +50,16 @@ class SensorSource(Parameters):
                     return {**others, "id_column": first, "value_column": second}
         return settings
 
-    @field_validator("variance_columns", "sd_columns", "C_columns", mode="before")
+    @field_validator("variance_columns", "sd_columns", "covariance_columns", "C_columns", mode="before")
     @classmethod
     def _flatten(cls, names: Any) -> Any:
         rows = names if isinstance(names, (list, tuple)) else [names]
         flat = [name for row in rows for name in (row if isinstance(row, (list, tuple)) else [row])]
         return None if names is None else flat
+
+
+class _Offset(Parameters):
+    xyz: Vector = Field(min_length=3, max_length=3)
 
 
 class Sensor(SensorSource, SensorModel):
@@ -61,3 +69,16 @@ class Sensor(SensorSource, SensorModel):
     @classmethod
     def _build_noise(cls, settings: object) -> Noise:
         return installed_plugins().build(Noise, settings)  # type: ignore[type-abstract]
+
+    def _offset_in_body(self) -> Sequence[float] | None:
+        """A fix or a range has no orientation by which its reader could move it, so its mounting is a lever arm."""
+        ros, stated = self.ros or {}, super()._offset_in_body()
+        mounting = ros.get("mounting") if str(ros.get("type")).rpartition("/")[2] in ("NavSatFix", "Range") else None
+        if not isinstance(mounting, Mapping) or "xyz" not in mounting:
+            return stated
+        if stated is not None:
+            raise ConfigError("expected either this or ros.mounting, which says the same", ["lever_arm"])
+        try:
+            return _Offset(xyz=mounting["xyz"]).xyz
+        except ConfigError as error:
+            raise error.under("ros", "mounting") from None

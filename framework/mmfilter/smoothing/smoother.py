@@ -64,7 +64,7 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts:
     started = int(np.argmax(statuses < codes.WAITING))
     batch.means[:started], batch.covariances[:started] = batch.means[started], batch.covariances[started]
     first_mean = batch.means[0].copy()
-    jumps = mend_lost_stretches(batch, restarts, engine.system.model.angles)
+    jumps = mend_lost_stretches(batch, restarts, engine.system.states.angles)
     is_inconsistent = _in_long_runs(statuses == codes.INCONSISTENT)
 
     trajectory = Trajectory(

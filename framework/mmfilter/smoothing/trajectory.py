@@ -9,7 +9,7 @@ from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.readings import Readings
 from mmfilter.smoothing.admm import Admm
 from mmfilter.solvers import codes
-from mmfilter.solvers.native.assembly import mask, zeros
+from mmfilter.solvers.native.buffers import mask, zeros
 from mmfilter.solvers.native.tables import Batch, LinearisedLog
 
 RMS_TOLERANCE, MAX_TOLERANCE = 1e-4, 1e-2
@@ -38,7 +38,7 @@ class Trajectory:
         width = batch.weights.shape[1] + self._admm.width
         self._log = LinearisedLog(
             width=width,
-            is_angle=mask(n, system.model.angles),
+            is_angle=mask(n, system.states.angles),
             transitions=np.tile(np.eye(n), (length, 1)),
             jacobians=np.zeros((length * width, n)),
             **zeros((length, width), "residuals", "weights"),
@@ -84,7 +84,7 @@ class Trajectory:
         return self._log.covariances.reshape(len(self._means), -1)
 
     def _linearise(self) -> None:
-        log, n, angles = self._log, self._means.shape[1], self._engine.system.model.angles
+        log, n, angles = self._log, self._means.shape[1], self._engine.system.states.angles
         for row in self._jumps:
             log.noise_roots[row * n : (row + 1) * n] = 0.0
         self._engine.record[:] = self._engine.prior

@@ -25,5 +25,8 @@ FITTING, OFFSET, SCATTER, LAG = range(4)
 # Why the track is challenged. `native/trouble.py` says when each applies, and a larger code goes first.
 NO_TROUBLE, WRONG_ANGLE, SEVERAL_SOURCES, LONE_SOURCE = range(4)
 
+# What a reading brought of its own, as bits.
+HAS_MATRIX, HAS_CORRELATION = 1, 2
+
 # The columns of a batch's table of codes. The constraints' flags start at FLAG_COLUMNS.
 STATUS_COLUMN, SOLVER_COLUMN, ITERATIONS_COLUMN, SENSOR_COLUMN, FLAG_COLUMNS = range(5)

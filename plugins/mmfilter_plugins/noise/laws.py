@@ -36,6 +36,7 @@ class StudentT(Noise):
             penalty=_student_penalty,
             weight=_student_weight,
             mixture=_student_mixture,
+            joint_factor=_student_joint_factor,
         )
 
 
@@ -49,6 +50,11 @@ def _student_penalty(r: float, dof: float) -> float:
 @compiled
 def _student_weight(r: float, dof: float) -> float:
     return (1.0 + dof) / (dof + r * r)
+
+
+def _student_joint_factor(dof: float, channels: int) -> float:
+    """The multivariate t has the penalty (channels + dof) log(1 + |r|^2 / dof)."""
+    return (channels + dof) / (1.0 + dof)
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,6 +3,7 @@
 native/majorize.py has the same functions, compiled. Shapes use m present channels, n states and k unknowns.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
-from mmfilter.config.estimator_config import System
-from mmfilter.config.system import ResolvedSensor
+from mmfilter.config.resolved import ResolvedSensor
+from mmfilter.config.system import System
 from mmfilter.errors import blaming
 from mmfilter.solvers.rules import CURVATURE_PROBE
 
@@ -48,7 +49,11 @@ class Objective:
     ) -> None:
         self.system, self._law, self._root, self._linearise = system, sensor.law, root, linearise
         self._label = sensor.noise_label
-        self._shapes, self._peak_weights = sensor.shapes[present].tolist(), sensor.peak_weights[present].tolist()
+        self._is_joint, self._factor = False, 1.0
+        if sensor.joint_factors is not None and len(present) > 1:
+            self._is_joint, self._factor = True, sensor.joint_factors.item(len(present))
+        self._shapes = sensor.shapes[present].tolist()
+        self._peak_weights = (self._factor * sensor.peak_weights[present]).tolist()
         prediction = self.at(np.zeros(root.shape[1]))
         assert prediction is not None, "the kernels have evaluated this point already"
         self.prediction, first = prediction, prediction.linearisation
@@ -60,21 +65,24 @@ class Objective:
         linear = self._linearise(z)
         if linear is None:
             return None
-        residuals = linear.residuals.tolist()
-        weights = np.array(self._by_channel(self._law.weight, residuals))
-        objective = float(z @ z) + sum(self._by_channel(self._law.penalty, residuals))
+        weights = self._weights(linear.residuals)
+        objective = float(z @ z) + self._factor * sum(self._by_term(self._law.penalty, linear.residuals))
         return Point(z, linear, weights, objective, z - (weights * linear.residuals) @ linear.jacobian_z)
 
     def weighted_hessian(self, point: Point, damping: float) -> Array:
         """Returns max(damping, 1) I + J' diag(c) J, (k, k).
 
         With a damping of 1 or more, c is the MM weights. Below 1, it moves towards the true curvature, w + r dw/dr.
+        Joint channels have that curvature only in the direction of their residuals.
         """
-        curvatures, linear = point.weights, point.linearisation
-        if damping < 1:
-            farther = self._by_channel(self._law.weight, (linear.residuals * (1 + CURVATURE_PROBE)).tolist())
-            curvatures = curvatures - (1 - damping) / CURVATURE_PROBE * (curvatures - farther)
-        return _add_prior(linear.jacobian_z.T * curvatures @ linear.jacobian_z, damping)
+        weights, (residuals, jacobian, *_) = point.weights, point.linearisation
+        if damping >= 1:
+            return _add_prior(jacobian.T * weights @ jacobian, damping)
+        decreases = (1 - damping) / CURVATURE_PROBE * (weights - self._weights(residuals * (1 + CURVATURE_PROBE)))
+        if not self._is_joint:
+            return _add_prior(jacobian.T * (weights - decreases) @ jacobian, damping)
+        along = residuals @ jacobian / math.sqrt(max(float(residuals @ residuals), 1e-100))
+        return _add_prior(jacobian.T * weights @ jacobian - decreases[0] * np.outer(along, along), damping)
 
     def surrogate_hessian(self, point: Point, damping: float) -> Array:
         """As `weighted_hessian`, with the curvature that the surrogate plugin asks for."""
@@ -86,9 +94,15 @@ class Objective:
             return _add_prior(curvatures @ (linear.jacobian_x**2).sum(axis=1) * self._root.T @ self._root, damping)
         return _add_prior(linear.jacobian_z.T * curvatures @ linear.jacobian_z, damping)
 
-    def _by_channel(self, function: Callable[[float, float], float], residuals: list[float]) -> list[float]:
+    def _weights(self, residuals: Array) -> Array:
+        weights = self._by_term(self._law.weight, residuals)
+        return np.full(len(residuals), self._factor * weights[0]) if self._is_joint else np.array(weights)
+
+    def _by_term(self, function: Callable[[float, float], float], residuals: Array) -> list[float]:
+        """Applies a function of the law to each residual, or to their length if the channels are joint."""
+        terms = [math.sqrt(residuals @ residuals)] if self._is_joint else residuals.tolist()
         try:
-            return list(map(float, map(function, residuals, self._shapes)))
+            return list(map(float, map(function, terms, self._shapes)))
         except Exception:
             with blaming(self._label):  # entered only on failure, as it would slow each iteration
                 raise

@@ -27,22 +27,26 @@ def load_row(work: Workspace) -> None:
     batch, reading, row = work.batch, work.reading, work.batch.next_row
     reading.time = batch.times[row]
     reading.sensor = batch.sensors[row if batch.has_sensors else 0]
-    reading.has_variances = batch.has_variances
     reading.has_matrix = batch.has_matrices != 0 and not math.isnan(batch.matrices[row, 0])
     channels = work.sensors[reading.sensor].channel_count
     copy(reading.values, batch.values[row], channels)
-    if batch.has_variances:
-        copy(reading.variances, batch.variances[row], channels)
+    reading.has_variances = 0
+    for i in range(channels if batch.has_variances else 0):  # a row of NaN has none
+        reading.variances[i] = batch.variances[row, i]
+        reading.has_variances |= not math.isnan(reading.variances[i])
+    reading.has_correlation = batch.correlation_size != 0 and not math.isnan(batch.correlations[row, 0])
+    for i in range(channels if reading.has_correlation else 0):
+        for j in range(channels):
+            reading.correlation[i, j] = batch.correlations[row, i * batch.correlation_size + j]
     if reading.has_matrix:
         for i in range(channels):
             for j in range(work.state_count):
                 reading.matrix[i, j] = batch.matrices[row, i * work.state_count + j]
     if batch.has_priors:
         _load_prior(work)
+    reading.has_control = batch.has_controls
     if batch.has_controls:
-        for i in range(work.model.control_count):
-            if not math.isnan(batch.controls[row, i]):
-                work.record.control[i] = batch.controls[row, i]
+        copy(reading.control, batch.controls[row], work.model.control_count)
 
 
 @kernel

@@ -12,7 +12,8 @@ from mmfilter.backend.calls import CALLBACK, COMPILE_ERRORS, SCALAR_SIGNATURE, a
 from mmfilter.backend.compiled import Compiled, call_from_python
 from mmfilter.backend.jit import INTERPRETED
 from mmfilter.errors import PluginError
-from mmfilter.solvers.native.workspace import ArrayFunction, Callback, ErrorFlag, ScalarFunction
+from mmfilter.solvers.native.buffers import indices, mask
+from mmfilter.solvers.native.functions import ArrayFunction, Callback, Differentiable, ErrorFlag, ScalarFunction
 
 
 class Binder:
@@ -104,6 +105,25 @@ class Binder:
             raise PluginError(f"{plugin}: Numba cannot compile {function.function.__name__}: {error}") from error
         self._owners.append(owner)
         self._compiled.append((bound, run, plugin))
+
+
+def differentiable(
+    bind: Callable[[Callable[..., Any], Array], ArrayFunction],
+    function: Callable[..., Any],
+    derivative: Callable[..., Any] | None,
+    states: list[int],
+    angles: list[int],
+    jacobian: Array,
+) -> Differentiable:
+    bound = bind(function, np.zeros(len(jacobian)))
+    return Differentiable(
+        function=bound,
+        derivative=bound if derivative is None else bind(derivative, np.zeros((len(jacobian), len(states)))),
+        has_derivative=derivative is not None,
+        states=indices(states),
+        is_angle=mask(len(jacobian), angles),
+        jacobian=jacobian,
+    )
 
 
 def _blamed(error: BaseException, plugin: str | None) -> BaseException:

@@ -7,8 +7,9 @@ from mmfilter.arrays import EPSILON
 from mmfilter.backend.calls import as_array, call_callback, call_compiled
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.structs import Vector
+from mmfilter.solvers.native.functions import ArrayFunction, Callback, Differentiable, ScalarFunction
 from mmfilter.solvers.native.linalg import all_finite, fill, norm, wrap
-from mmfilter.solvers.native.workspace import ArrayFunction, Callback, Differentiable, ScalarFunction, Workspace
+from mmfilter.solvers.native.workspace import Workspace
 
 
 @kernel

@@ -5,7 +5,8 @@ import math
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
 from mmfilter.solvers.native.calls import call_scalar
-from mmfilter.solvers.native.linalg import LEAST_RATIO, combine_rows, rank_one_update, shrink_in_stages
+from mmfilter.solvers.native.joint import joint_posterior
+from mmfilter.solvers.native.linalg import LEAST_RATIO, combine_rows, norm, rank_one_update, shrink_in_stages
 from mmfilter.solvers.native.posterior import channel_posterior
 from mmfilter.solvers.native.prior import remove_variance
 from mmfilter.solvers.native.workspace import Workspace
@@ -27,14 +28,18 @@ def update_covariance(work: Workspace) -> None:
     innovations = problem.trial.residuals  # borrowed as scratch
     for i in range(problem.channel_count):  # for a nonlinear sensor, linearised at the estimate
         innovations[i] = point.residuals[i] + dot(problem.jacobian_z[i], point.z, size)
-    header.log_likelihood = 0.0
+    has_ratios = problem.is_joint and work.uses_moments  # if so, they take the place of the innovations
+    header.log_likelihood = joint_posterior(work, innovations, equivalent_variance(work, 0)) if has_ratios else 0.0
     for i in range(problem.channel_count):
         row = problem.jacobian_z[i]
         variance = dot(row, row, size)
         if not variance > KNOWN_EXACTLY:
-            header.log_likelihood -= 0.5 * call_scalar(law.penalty, innovations[i], problem.shapes[i])
+            if not has_ratios:
+                header.log_likelihood -= 0.5 * call_scalar(law.penalty, innovations[i], problem.shapes[i])
             continue
-        if work.uses_moments:
+        if has_ratios:
+            variance_ratio = innovations[i]
+        elif work.uses_moments:
             mean_shift, variance_ratio, log_likelihood = channel_posterior(
                 law, problem.channels[i], innovations[i], variance, work.scratch
             )
@@ -69,10 +74,11 @@ def _update_diffuse(work: Workspace, i: int, variance: float) -> int:
 def equivalent_variance(work: Workspace, i: int) -> float:
     """Returns the `adaptive` rule's variance r^2 / penalty(r). A Gaussian with it costs as much at the estimate."""
     problem = work.problem
-    law, residual = problem.sensor.law, problem.point.residuals[i]
+    law, residuals = problem.sensor.law, problem.point.residuals
+    residual = norm(residuals, problem.channel_count) if problem.is_joint else residuals[i]
     variance: float = 1.0 / problem.point.weights[i]
     if abs(residual) > 1e-6:
-        variance = residual * residual / call_scalar(law.penalty, residual, problem.shapes[i])
+        variance = residual * residual / (problem.joint_factor * call_scalar(law.penalty, residual, problem.shapes[i]))
     return max(variance, law.least_variance)
 
 

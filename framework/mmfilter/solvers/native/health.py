@@ -14,7 +14,7 @@ from mmfilter.solvers import outliers
 from mmfilter.solvers.codes import AGREEING, DISAGREEING, FITTING, LAG, OFFSET, OVERRULED, SCATTER
 from mmfilter.solvers.native.linalg import wrap
 from mmfilter.solvers.native.workspace import Record, Workspace
-from mmfilter.solvers.outliers import DIFFUSE_SPREAD, RECENT_READINGS
+from mmfilter.solvers.outliers import DEGREE_EVIDENCE, DIFFUSE_SPREAD, RECENT_READINGS
 
 FAR_OFF, LOW_WEIGHT = 4.0, 0.5
 """A reading adds to a streak only if its normalised innovation is above the first and its weight below the second."""
@@ -36,6 +36,9 @@ RETURN_SHARE = 0.6
 """A misfit ends when the averages are back within this share of their limits."""
 OUTLIER_RUN = 0b11111
 """Five outliers in a row are a misfit at once."""
+LARGE_ANGLE, LARGEST_DEGREES, ROUGH_ANGLE = 7.0, 360.5, 0.5
+"""An angle between the first two may be in degrees. That is likely if it is further than the third from its prediction
+or from the reading before it, which an unwrapped angle in radians seldom is."""
 
 is_outlier = kernel(outliers.is_outlier)
 
@@ -44,11 +47,14 @@ is_outlier = kernel(outliers.is_outlier)
 def update_health(work: Workspace) -> None:
     """Takes the reading that was just fused into its channels' health."""
     problem, record = work.problem, work.record
+    record.header.seems_in_degrees = 0
     for i in range(problem.channel_count):
         channel = problem.channels[i]
         slot = problem.sensor.first_channel + channel
         record.offsets[slot] = problem.prior_residuals[i] * problem.scales[i]
         _count_outlier(record, slot, int(is_outlier(record.weights[channel], record.innovations[channel])))
+        if problem.sensor.may_be_in_degrees and problem.sensor.is_angle[channel]:
+            _watch_for_degrees(work, slot, work.reading.values[channel])
         _update_averages(work, slot, channel)
         _update_misfit(work, slot, channel)
         if work.patience:
@@ -86,6 +92,16 @@ def _count_outlier(record: Record, slot: int, newest: int) -> None:
     oldest = bits >> RECENT_READINGS
     record.outlier_bits[slot] = bits - (oldest << RECENT_READINGS)
     record.outlier_counts[slot] += newest - oldest
+
+
+@kernel
+def _watch_for_degrees(work: Workspace, slot: int, angle: float) -> None:
+    evidence, last_angles = work.trail.degree_evidence, work.trail.last_angles
+    if LARGE_ANGLE < abs(angle) < LARGEST_DEGREES and evidence[slot] < DEGREE_EVIDENCE:
+        is_rough = max(abs(work.record.offsets[slot]), abs(angle - last_angles[slot])) > ROUGH_ANGLE
+        evidence[slot] = max(0.0, evidence[slot] + (1.0 if is_rough else -0.25))
+        work.record.header.seems_in_degrees |= evidence[slot] >= DEGREE_EVIDENCE
+    last_angles[slot] = angle
 
 
 @kernel

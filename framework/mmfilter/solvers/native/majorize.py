@@ -6,8 +6,9 @@ J_i is channel i's row of `jacobian_z`, r_i its residual and w_i its MM weight.
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_scaled, dot
 from mmfilter.solvers.native.calls import call_scalar
-from mmfilter.solvers.native.linalg import add_outer, cholesky, copy, set_identity
-from mmfilter.solvers.native.workspace import Workspace
+from mmfilter.solvers.native.linalg import add_outer, cholesky, combine_rows, copy, norm, set_identity
+from mmfilter.solvers.native.measurement import peak_weight
+from mmfilter.solvers.native.workspace import Problem, Workspace
 from mmfilter.solvers.rules import CURVATURE_PROBE, STIFFENING
 
 
@@ -35,23 +36,39 @@ def weighted_hessian(work: Workspace, damping: float) -> None:
     """hessian = max(damping, 1) I + sum_i c_i J_i J_i', (k, k).
 
     With a damping of 1 or more, c_i = w_i. Below 1, c_i moves towards the penalty's true curvature, w_i + r_i dw/dr.
+    Joint channels have that curvature only in the direction of their residuals.
     """
     problem = work.problem
     point = problem.point
+    is_near_newton = damping < 1.0 and not problem.as_gaussian
     set_identity(problem.hessian, max(damping, 1.0), problem.size)
     for i in range(problem.channel_count):
         curvature = point.weights[i]
-        if damping < 1.0 and not problem.as_gaussian:
+        if is_near_newton and not problem.is_joint:
             farther = point.residuals[i] * (1.0 + CURVATURE_PROBE)
             decrease = curvature - call_scalar(problem.sensor.law.weight, farther, problem.shapes[i])
             curvature -= (1.0 - damping) * decrease / CURVATURE_PROBE
         add_outer(problem.hessian, curvature, problem.jacobian_z[i], problem.size)
+    if is_near_newton and problem.is_joint:
+        squared_length = max(dot(point.residuals, point.residuals, problem.channel_count), 1e-100)
+        combine_rows(work.scratch, point.residuals, problem.jacobian_z, problem.channel_count, problem.size)
+        decrease = (1.0 - damping) * joint_weight_decrease(problem)
+        add_outer(problem.hessian, -decrease / squared_length, work.scratch, problem.size)
     if (
         damping < 1.0
         and work.constraints.enforced_count
         and not cholesky(problem.factor, problem.hessian, problem.size)
     ):
         _stiffen_across_active_rows(work)
+
+
+@kernel
+def joint_weight_decrease(problem: Problem) -> float:
+    """Returns -|r| dw/d|r| for the weight w that joint channels share."""
+    farther = norm(problem.point.residuals, problem.channel_count) * (1.0 + CURVATURE_PROBE)
+    weight = problem.joint_factor * call_scalar(problem.sensor.law.weight, farther, problem.shapes[0])
+    decrease: float = (problem.point.weights[0] - weight) / CURVATURE_PROBE
+    return decrease
 
 
 @kernel
@@ -83,7 +100,7 @@ def _surrogate_hessian(work: Workspace, damping: float) -> None:
     for i in range(problem.channel_count):
         curvature = problem.point.weights[i]
         if work.has_curvature:
-            curvature = call_scalar(work.curvature, curvature, problem.sensor.law.peak_weights[problem.channels[i]])
+            curvature = call_scalar(work.curvature, curvature, peak_weight(problem, i))
         if work.is_isotropic:
             lipschitz += curvature * dot(problem.jacobian_x[i], problem.jacobian_x[i], work.state_count)
         else:

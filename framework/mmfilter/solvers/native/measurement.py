@@ -5,13 +5,19 @@ import math
 from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import add_scaled, dot
 from mmfilter.backend.structs import Vector
-from mmfilter.solvers.native.calls import call, call_scalar, differentiate
-from mmfilter.solvers.native.linalg import cholesky, combine_rows, fill, set_scaled, solve_lower, wrap
+from mmfilter.solvers import outliers
+from mmfilter.solvers.native.calls import call_scalar
+from mmfilter.solvers.native.linalg import cholesky, combine_rows, fill, norm, set_scaled, solve_lower, wrap
+from mmfilter.solvers.native.observation import differentiate_sensor, observe
 from mmfilter.solvers.native.workspace import Point, Problem, Workspace
 from mmfilter.solvers.rules import ROUNDING
 
 LARGEST_RESIDUAL = 1e100
 """In scales. A larger residual would overflow when squared, so its value is treated as infinite."""
+LARGEST_WHITENING = 1e6
+"""A correlation matrix counts as singular if whitening would enlarge a residual by more than this."""
+
+is_usable_variance = kernel(outliers.is_usable_variance)
 
 
 @kernel
@@ -22,7 +28,7 @@ def compute_prior_residuals(work: Workspace) -> bool:
     """
     problem, reading, header = work.problem, work.reading, work.record.header
     sensor = problem.sensor
-    if not sensor.is_linear and not call(sensor.nonlinear.function, sensor.nonlinear, work.record.mean):
+    if not sensor.is_linear and not observe(work, sensor, work.record.mean):
         return False
     count = header.not_finite = header.odd_variances = 0
     for channel in range(sensor.channel_count):
@@ -40,8 +46,10 @@ def compute_prior_residuals(work: Workspace) -> bool:
         problem.prior_residuals[count] = (wrap(residual) if sensor.is_angle[channel] else residual) / scale
         count += 1
     problem.channel_count = count
-    if sensor.law.is_correlated:
-        _factor_correlation(problem)
+    problem.is_joint = sensor.law.is_joint != 0 and count > 1
+    problem.joint_factor = sensor.law.joint_factors[count] if problem.is_joint else 1.0
+    problem.is_correlated = (reading.has_correlation or sensor.law.is_correlated) != 0 and _factor_correlation(work)
+    if problem.is_correlated:
         solve_lower(problem.correlation_factor, problem.prior_residuals, count)
     return True
 
@@ -51,7 +59,7 @@ def _scale(work: Workspace, channel: int) -> float:
     """Returns the root of the reading's own variance if it has a usable one, and otherwise the configured scale."""
     if work.reading.has_variances:
         variance = work.reading.variances[channel]
-        if 1e-200 < variance < math.inf:
+        if is_usable_variance(variance):
             return math.sqrt(variance)
         work.record.header.odd_variances += 1
     scale: float = work.problem.sensor.law.scales[channel]
@@ -63,24 +71,32 @@ def _expected(work: Workspace, channel: int) -> float:
     sensor = work.problem.sensor
     if sensor.is_linear:
         return dot(channel_row(work, channel), work.record.mean, work.state_count)
-    expected: float = sensor.nonlinear.function.out[channel]
+    expected: float = sensor.expected[channel]
     return expected
 
 
 @kernel
 def channel_row(work: Workspace, channel: int) -> Vector:
     """Returns a channel's row of C, or of a nonlinear sensor's Jacobian as last evaluated, (n,)."""
-    matrix = work.reading.matrix if work.reading.has_matrix else work.problem.sensor.matrix
+    sensor = work.problem.sensor
+    matrix = work.reading.matrix if work.reading.has_matrix and sensor.is_linear else sensor.matrix
     row: Vector = matrix[channel]
     return row
 
 
 @kernel
-def _factor_correlation(problem: Problem) -> None:
+def _factor_correlation(work: Workspace) -> bool:
+    """Factors the present channels' correlation. Returns False if a reading's own is not positive definite."""
+    problem, reading, factor = work.problem, work.reading, work.problem.correlation_factor
+    correlation = reading.correlation if reading.has_correlation else problem.sensor.law.correlation
     for i in range(problem.channel_count):
         for j in range(i + 1):
-            problem.correlation_factor[i, j] = problem.sensor.law.correlation[problem.channels[i], problem.channels[j]]
-    cholesky(problem.correlation_factor, problem.correlation_factor, problem.channel_count)
+            factor[i, j] = correlation[problem.channels[i], problem.channels[j]]
+    is_usable = cholesky(factor, factor, problem.channel_count)
+    for i in range(problem.channel_count if reading.has_correlation else 0):
+        is_usable &= factor[i, i] < LARGEST_WHITENING
+    work.record.header.odd_variances += not is_usable
+    return is_usable
 
 
 @kernel
@@ -107,12 +123,12 @@ def linearise(work: Workspace, point: Point) -> bool:
     sensor = problem.sensor
     if not sensor.is_linear:
         state_from_z(work, point.z)
-        if not differentiate(work, sensor.nonlinear, work.state):
+        if not differentiate_sensor(work, sensor, work.state):
             return False
     for i in range(problem.channel_count):
         row = problem.jacobian_x[i]
         set_scaled(row, 1.0 / problem.scales[i], channel_row(work, problem.channels[i]), n)
-        if sensor.law.is_correlated:
+        if problem.is_correlated:
             for j in range(i):
                 add_scaled(row, -problem.correlation_factor[i, j], problem.jacobian_x[j], n)
             set_scaled(row, problem.correlation_factor[i, i], row, n)
@@ -137,7 +153,7 @@ def _magnitude(work: Workspace, i: int) -> float:
 def evaluate(work: Workspace, point: Point) -> None:
     """Fills in a point's residuals, weights and objective F(z) = |z|^2 + sum_i penalty(r_i).
 
-    The objective is NaN if the sensor's function failed.
+    Joint channels have one penalty, of |r|. The objective is NaN if the sensor's function failed.
     """
     problem = work.problem
     law, size = problem.sensor.law, problem.size
@@ -148,6 +164,11 @@ def evaluate(work: Workspace, point: Point) -> None:
         point.objective = math.nan
         return
     objective = dot(point.z, point.z, size)
+    if problem.is_joint and not problem.as_gaussian:
+        length, shape = norm(point.residuals, problem.channel_count), problem.shapes[0]
+        fill(point.weights, problem.joint_factor * call_scalar(law.weight, length, shape), problem.channel_count)
+        point.objective = objective + problem.joint_factor * call_scalar(law.penalty, length, shape)
+        return
     for i in range(problem.channel_count):
         if problem.as_gaussian:
             objective += point.residuals[i] ** 2
@@ -163,13 +184,13 @@ def _nonlinear_residuals(work: Workspace, point: Point) -> bool:
     problem = work.problem
     sensor = problem.sensor
     state_from_z(work, point.z)
-    if not call(sensor.nonlinear.function, sensor.nonlinear, work.state):
+    if not observe(work, sensor, work.state):
         return False
     for i in range(problem.channel_count):
         channel = problem.channels[i]
-        residual = work.reading.values[channel] - sensor.nonlinear.function.out[channel]
+        residual = work.reading.values[channel] - sensor.expected[channel]
         point.residuals[i] = (wrap(residual) if sensor.is_angle[channel] else residual) / problem.scales[i]
-    if sensor.law.is_correlated:
+    if problem.is_correlated:
         solve_lower(problem.correlation_factor, point.residuals, problem.channel_count)
     return True
 
@@ -178,19 +199,25 @@ def _nonlinear_residuals(work: Workspace, point: Point) -> bool:
 def relative_weight(problem: Problem, i: int) -> float:
     """Returns a channel's MM weight as a share of the weight of a perfect reading, from 0 to 1."""
     law = problem.sensor.law
-    share: float = problem.point.weights[i] * max(1.0 / law.peak_weights[problem.channels[i]], law.least_variance)
+    share: float = problem.point.weights[i] * max(1.0 / peak_weight(problem, i), law.least_variance)
     return min(1.0, share)
 
 
 @kernel
+def peak_weight(problem: Problem, i: int) -> float:
+    weight: float = problem.joint_factor * problem.sensor.law.peak_weights[problem.channels[i]]
+    return weight
+
+
+@kernel
 def store_weights_and_residuals(work: Workspace) -> None:
-    """Writes the point's weights and residuals into the record, with the residuals in the sensor's own units."""
+    """Writes the point's weights and residuals into the record, with the residuals no longer divided by the scales."""
     problem, record, residuals = work.problem, work.record, work.problem.point.residuals
     fill(record.weights, math.nan, work.max_channels)
     fill(record.residuals, math.nan, work.max_channels)
     for i in range(problem.channel_count):
         residual = residuals[i]
-        if problem.sensor.law.is_correlated:  # undo the whitening
+        if problem.is_correlated:  # undo the whitening
             residual = residual / problem.correlation_factor[i, i] + dot(problem.correlation_factor[i], residuals, i)
         record.weights[problem.channels[i]] = relative_weight(problem, i)
         record.residuals[problem.channels[i]] = residual * problem.scales[i]

@@ -10,7 +10,7 @@ import numpy as np
 from mmfilter.backend.jit import finite_kernel, kernel
 from mmfilter.backend.structs import Vector
 from mmfilter.solvers.native.calls import call_scalar
-from mmfilter.solvers.native.workspace import NoiseLaw
+from mmfilter.solvers.native.sensors import NoiseLaw
 
 _NODES, _WEIGHTS = (tuple(map(float, part)) for part in np.polynomial.legendre.leggauss(8))
 _COMPONENTS_AT_ONCE = 32
@@ -26,16 +26,23 @@ def channel_posterior(law: NoiseLaw, channel: int, d: float, p: float, scratch: 
     The likelihood is the integral of N(u; 0, p) exp(-penalty(d - u) / 2). It comes from the law's Gaussian mixture
     if that reaches far enough for this reading, and otherwise from quadrature.
     """
-    available, variances = law.mixture_sizes[channel], law.mixture_variances[channel]
-    size = min(available, _COMPONENTS_AT_ONCE)
-    while not p + d * d < law.mixture_reaches[channel, size - 1]:
-        if size == available:
-            return _by_quadrature(law, law.shapes[channel], d, p)
-        size = min(available, size + _COMPONENTS_AT_ONCE)
+    size, variances = components_needed(law, channel, p + d * d), law.mixture_variances[channel]
+    if not p + d * d < law.mixture_reaches[channel, size - 1]:
+        return _by_quadrature(law, law.shapes[channel], d, p)
     if size == 1:
         total = p + variances[0]
         return d / total, variances[0] / total, 0.5 * (math.log(variances[0] / total) - d * d / total)
     return _by_mixture(variances, law.mixture_log_weights[channel], size, d, p, scratch)
+
+
+@kernel
+def components_needed(law: NoiseLaw, channel: int, reach: float) -> int:
+    """Returns how many of the mixture's components it takes to reach this far, or all of them if they fall short."""
+    available: int = law.mixture_sizes[channel]
+    size = min(available, _COMPONENTS_AT_ONCE)
+    while size < available and not reach < law.mixture_reaches[channel, size - 1]:
+        size = min(available, size + _COMPONENTS_AT_ONCE)
+    return size
 
 
 @finite_kernel

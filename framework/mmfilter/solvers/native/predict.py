@@ -27,12 +27,33 @@ def predict(work: Workspace, dt: float) -> bool:
 @kernel
 def predict_mean(work: Workspace, dt: float) -> bool:
     """x = f(x, u, dt). It also leaves A and the root of Q in `work.model`. Returns False if the model failed."""
+    _predict_added_states(work, dt)
     return _predict_linear(work, dt) if work.model.is_linear else _predict_nonlinear(work, dt)
 
 
 @kernel
+def take_control(work: Workspace) -> None:
+    """Has the reading's control inputs act from now on. A missing one keeps its last value."""
+    if work.reading.has_control:
+        for i in range(work.model.control_count):
+            if not math.isnan(work.reading.control[i]):
+                work.record.control[i] = work.reading.control[i]
+
+
+@kernel
+def _predict_added_states(work: Workspace, dt: float) -> None:
+    """A Gauss-Markov process decays to its mean by a = exp(-dt / time), and gains the variance sd^2 (1 - a^2)."""
+    model, mean = work.model, work.record.mean
+    for i in range(model.state_count, work.state_count):
+        lost = -math.expm1(-dt / model.correlation_times[i])
+        mean[i] += lost * (model.added_means[i] - mean[i])
+        model.transition[i, i] = 1.0 - lost
+        model.noise_root[i, i] = model.added_deviations[i] * math.sqrt(lost * (2.0 - lost))
+
+
+@kernel
 def _predict_linear(work: Workspace, dt: float) -> bool:
-    model, record, n = work.model, work.record, work.state_count
+    model, record, n = work.model, work.record, work.model.state_count
     if not model.is_stepwise and dt != model.dt and not _discretise(model, dt, n):
         return False
     for i in range(n):
@@ -74,9 +95,9 @@ def _predict_nonlinear(work: Workspace, dt: float) -> bool:
     if not (
         differentiate(work, nonlinear, mean)
         and call(model.noise_function, nonlinear, mean)
-        and semidefinite_root(model.noise_root, model.noise, work.state_count)
+        and semidefinite_root(model.noise_root, model.noise, model.state_count)
         and call(nonlinear.function, nonlinear, mean)
     ):
         return False
-    copy(mean, nonlinear.function.out, work.state_count)
+    copy(mean, nonlinear.function.out, model.state_count)
     return True

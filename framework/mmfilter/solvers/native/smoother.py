@@ -18,13 +18,14 @@ from mmfilter.solvers.native.linalg import (
     shrink_in_stages,
     wrap,
 )
+from mmfilter.solvers.native.majorize import joint_weight_decrease
 from mmfilter.solvers.native.measurement import (
     compute_prior_residuals,
     linearise_and_evaluate,
     store_weights_and_residuals,
 )
 from mmfilter.solvers.native.posterior import channel_posterior
-from mmfilter.solvers.native.predict import predict_mean
+from mmfilter.solvers.native.predict import predict_mean, take_control
 from mmfilter.solvers.native.tables import LinearisedLog
 from mmfilter.solvers.native.workspace import Workspace
 
@@ -37,8 +38,11 @@ def linearise_log(work: Workspace) -> int:
     for row in range(batch.length):
         batch.next_row = row
         load_row(work)
+        if not work.model.controls_are_commands:
+            take_control(work)
         if row and not _store_motion(work, row):
             return MODEL_FAILED
+        take_control(work)
         copy(work.record.mean, batch.means[row], n)
         problem.sensor = work.sensors[work.reading.sensor]
         if not (compute_prior_residuals(work) and linearise_and_evaluate(work)):
@@ -81,11 +85,15 @@ def _store_channels(work: Workspace, row: int) -> None:
 def _precision(work: Workspace, row: int, i: int) -> float:
     """Returns the weight that gives a channel its share of the covariance, under the configured rule.
 
-    For `moments`, the channel's prior is the smoothed estimate with this channel taken out.
+    For `moments`, the channel's prior is the smoothed estimate with this channel taken out. Joint channels get
+    their penalty's curvature, averaged over all directions, whose expected value is the Fisher information.
     """
     problem, n = work.problem, work.state_count
     if not work.uses_moments:
         return 1.0 / equivalent_variance(work, i)
+    if problem.is_joint:
+        curvature = problem.point.weights[i] - joint_weight_decrease(problem) / problem.channel_count
+        return min(max(0.0, curvature), 1.0 / max(problem.sensor.law.least_variance, 1e-300))
     jacobian, weight, variance = problem.jacobian_x[i], problem.point.weights[i], 0.0
     for j in range(n):
         variance += jacobian[j] * dot(work.log.covariances[row * n + j], jacobian, n)

@@ -74,7 +74,7 @@ def _may_be_wrong_minimum(work: Workspace) -> bool:
     the circles of two ranges cross at two points, and at the wrong one every other range looks like an outlier.
     """
     problem = work.problem
-    if work.record.header.status != OK or (problem.sensor.is_linear and work.constraints.is_convex):
+    if work.record.header.status != OK or (problem.sensor.has_linear_form and work.constraints.is_convex):
         return False
     for i in range(problem.channel_count):
         row = problem.jacobian_z[i]

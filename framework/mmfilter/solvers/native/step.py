@@ -14,7 +14,7 @@ from mmfilter.solvers.native.measurement import (
     state_from_z,
     store_weights_and_residuals,
 )
-from mmfilter.solvers.native.predict import predict
+from mmfilter.solvers.native.predict import predict, take_control
 from mmfilter.solvers.native.prior import condition_on_equalities, rotate_root
 from mmfilter.solvers.native.solve import solve
 from mmfilter.solvers.native.trouble import is_in_trouble
@@ -25,8 +25,11 @@ from mmfilter.solvers.native.workspace import Workspace
 def step(work: Workspace) -> int:
     """Fuses `work.reading` into `work.record`, and returns the outcome. Both solvers take this path."""
     header, reading = work.record.header, work.reading
+    if not work.model.controls_are_commands:
+        take_control(work)
     if header.steps and reading.time != header.time and not predict(work, reading.time - header.time):
         return codes.MODEL_FAILED
+    take_control(work)
     header.time, header.sensor, header.steps = reading.time, reading.sensor, header.steps + 1
     if not all_finite(work.record.mean, work.state_count):
         return codes.OVERFLOWED
@@ -98,14 +101,15 @@ def _store_status(work: Workspace) -> None:
         header.status = codes.PREDICTED
     is_unusual = header.status != codes.OK or header.solver != codes.NATIVE
     header.has_new_origin = 0
-    header.has_events = is_unusual + header.not_finite + header.odd_variances
+    header.has_events = is_unusual + header.not_finite + header.odd_variances + header.seems_in_degrees
 
 
 @kernel
 def _extend_trail(work: Workspace) -> None:
     trail, reading, record = work.trail, work.reading, work.record
     row, channels = record.header.steps & trail.mask, work.problem.sensor.channel_count
-    trail.stamps[row, 0], trail.stamps[row, 1], trail.stamps[row, 2] = reading.time, reading.sensor, reading.has_matrix
+    brought = codes.HAS_MATRIX * reading.has_matrix + codes.HAS_CORRELATION * reading.has_correlation
+    trail.stamps[row, 0], trail.stamps[row, 1], trail.stamps[row, 2] = reading.time, reading.sensor, brought
     values, variances = trail.values[row], trail.variances[row]
     innovations, spreads = trail.innovations[row], trail.spreads[row]
     for i in range(work.max_channels):
@@ -120,4 +124,7 @@ def _extend_trail(work: Workspace) -> None:
     for i in range(channels if reading.has_matrix else 0):
         for j in range(work.state_count):
             trail.matrices[row, i * work.state_count + j] = reading.matrix[i, j]
+    for i in range(channels if reading.has_correlation else 0):
+        for j in range(channels):
+            trail.matrices[row, work.max_channels * (work.state_count + i) + j] = reading.correlation[i, j]
     copy(trail.controls[row], record.control, work.model.control_count)

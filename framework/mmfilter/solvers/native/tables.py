@@ -12,10 +12,11 @@ class Trail(Struct):
 
     mask: int
     stamps: Matrix
-    """Each reading's time, its sensor, and whether it had a matrix."""
+    """Each reading's time, its sensor, and the sum of HAS_MATRIX and HAS_CORRELATION where it had those."""
     values: Matrix
     variances: Matrix
     matrices: Matrix
+    """A reading's own C (m, n), and then its own correlation (m, m), both flat."""
     controls: Matrix
     innovations: Matrix
     spreads: Matrix
@@ -24,6 +25,9 @@ class Trail(Struct):
     state_variances: Matrix
     misfit_counts: Matrix
     """No part of the ring: for each channel of every sensor, how many readings had each kind of misfit."""
+    degree_evidence: Vector
+    last_angles: Vector
+    """Nor are these, which have a number for each such channel. health.py keeps them."""
 
 
 class Batch(Struct):
@@ -41,6 +45,9 @@ class Batch(Struct):
     variances: Matrix
     has_matrices: int
     matrices: Matrix
+    correlation_size: int
+    """The number of rows of each correlation matrix, or 0 if there are none."""
+    correlations: Matrix
     has_controls: int
     controls: Matrix
     means: Matrix

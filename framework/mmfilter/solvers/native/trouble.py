@@ -9,10 +9,10 @@ from mmfilter.backend.jit import kernel
 from mmfilter.backend.simd import dot
 from mmfilter.backend.structs import Vector
 from mmfilter.solvers.codes import LONE_SOURCE, NO_TROUBLE, SEVERAL_SOURCES, WRONG_ANGLE
-from mmfilter.solvers.native.calls import differentiate
 from mmfilter.solvers.native.health import is_live
-from mmfilter.solvers.native.linalg import norm, orthogonalise, set_scaled
+from mmfilter.solvers.native.linalg import fill, norm, orthogonalise, set_scaled
 from mmfilter.solvers.native.measurement import channel_row
+from mmfilter.solvers.native.observation import differentiate_sensor
 from mmfilter.solvers.native.prior import measure_deviations
 from mmfilter.solvers.native.workspace import Record, Workspace
 from mmfilter.solvers.outliers import RECENT_READINGS, UNKNOWN_ANGLE, earned_patience
@@ -70,7 +70,7 @@ def _has_outlasted_patience(work: Workspace, channel: int) -> bool:
         return False
     measure_deviations(work)
     # A young track may be a mirror image, with which all but one of the anchors agree.
-    may_be_mirrored = patience < work.patience and sensor.is_redundant and not sensor.is_linear
+    may_be_mirrored = patience < work.patience and sensor.is_redundant and not sensor.has_linear_form
     # Wait for a run of these, as the confirming channels may have a few outliers of their own.
     is_opposed = not may_be_mirrored and _others_confirm_estimate(work, channel)
     record.unopposed[slot] = 0.0 if is_opposed else record.unopposed[slot] + 1.0
@@ -119,7 +119,7 @@ def _others_confirm_estimate(work: Workspace, channel: int) -> bool:
     streak = record.streaks[work.problem.sensor.first_channel + channel]
     for s in range(work.sensor_count):
         sensor = work.sensors[s]
-        if not sensor.is_linear and not differentiate(work, sensor.nonlinear, record.mean):
+        if not sensor.is_linear and not differentiate_sensor(work, sensor, record.mean):
             continue
         for other in range(sensor.channel_count):
             if not _may_vote(work, sensor.first_channel + other, streak):
@@ -134,7 +134,7 @@ def _others_confirm_estimate(work: Workspace, channel: int) -> bool:
                 rank += 1
     orthogonalise(target, basis, rank, work.scratch, n)
     # Half of a set of ranges also agrees with a mirror image, so against a nonlinear sensor a tie is not enough.
-    return votes >= 1 - work.problem.sensor.is_linear and norm(target, n) < OVERLAP
+    return votes >= 1 - work.problem.sensor.has_linear_form and norm(target, n) < OVERLAP
 
 
 @kernel
@@ -149,7 +149,8 @@ def _may_vote(work: Workspace, slot: int, streak: float) -> bool:
 @kernel
 def _unit_direction(work: Workspace, row: Vector, out: Vector) -> None:
     """Normalises a channel's row in units of the states' deviations, so that angles between rows are unit-free."""
-    for i in range(work.state_count):
+    fill(out, 0.0, work.state_count)
+    for i in range(work.model.state_count):  # channels with different biases still measure the same thing
         out[i] = row[i] * max(work.deviations[i], 1e-100)
     length = norm(out, work.state_count)
     if length > 0.0:

@@ -8,77 +8,18 @@ Fields of the type int that read as yes or no, such as `has_jacobian`, hold 1 or
 """
 
 from mmfilter.backend.structs import Indices, Matrix, Struct, Vector
+from mmfilter.solvers.native.functions import ArrayFunction, Callback, Differentiable, ErrorFlag, ScalarFunction
+from mmfilter.solvers.native.sensors import Sensor
 from mmfilter.solvers.native.tables import Batch, LinearisedLog, Trail
-
-
-class ErrorFlag(Struct):
-    raised: int
-    """Set when a plugin or a callback raises. No plugin is called again until Python has reported the error."""
-
-
-class Callback(Struct):
-    """A Python function without arguments. It reads its inputs from the workspace, and writes its results there."""
-
-    address: int
-    finished: int
-    """Python sets this if the function returns without raising."""
-    error: ErrorFlag
-
-
-class ScalarFunction(Struct):
-    """A plugin's function of two numbers."""
-
-    address: int
-    """Of its machine code. If it is plain Python, this is 0 and `callback` is used."""
-    callback: Callback
-    error: ErrorFlag
-    failed: int
-    first: float
-    second: float
-    result: float
-    """These three carry a callback's arguments and result, or the arguments on which machine code failed."""
-
-
-class ArrayFunction(Struct):
-    """A plugin's function of the state, with the buffers that it is called on. The first fields are as above."""
-
-    address: int
-    callback: Callback
-    error: ErrorFlag
-    failed: int
-    takes_time: int
-    """Whether it is a model's function(x, u, dt), and not a sensor's function(x)."""
-    input_count: int
-    control_count: int
-    parameter_count: int
-    rows: int
-    columns: int
-    """The shape of the result. `columns` is 0 for a vector."""
-    state: Vector
-    control: Vector
-    dt: float
-    parameters: Vector
-    out: Vector
-
-
-class Differentiable(Struct):
-    """A nonlinear model's or sensor's function, with its derivative."""
-
-    function: ArrayFunction
-    derivative: ArrayFunction
-    has_derivative: int
-    states: Indices
-    """The states that it reads."""
-    is_angle: Indices
-    """For each output."""
-    jacobian: Matrix
-    """The derivative as last evaluated, over all n states."""
 
 
 class Model(Struct):
     is_linear: int
     is_stepwise: int
+    state_count: int
+    """How many of the n states are the model's own. The sensors' biases and gains follow them."""
     control_count: int
+    controls_are_commands: int
     is_wrapped: Indices
     """For each state, whether it is kept within [-pi, pi]."""
     # A linear model's A, B and Q are polynomials in dt. Row i holds the coefficient of dt^i, as a flat matrix.
@@ -89,53 +30,16 @@ class Model(Struct):
     # A nonlinear model has functions.
     nonlinear: Differentiable
     noise_function: ArrayFunction
-    # A (n, n), B (n, c), Q (n, n) and a square root of Q, for the last time step `dt`.
+    # The added states' Gauss-Markov processes, (n,).
+    added_means: Vector
+    added_deviations: Vector
+    correlation_times: Vector
+    # A (n, n), B, Q and a square root of Q (n, n), for the last time step `dt`. B and Q are the model's own.
     dt: float
     transition: Matrix
     control_gain: Matrix
     noise: Matrix
     noise_root: Matrix
-
-
-class NoiseLaw(Struct):
-    """A sensor's `mmfilter.NoiseLaw`, with each channel's `mmfilter.Mixture` as a row of the last three matrices."""
-
-    penalty: ScalarFunction
-    weight: ScalarFunction
-    scales: Vector
-    shapes: Vector
-    peak_weights: Vector
-    """Each channel's weight at a residual of zero."""
-    least_variance: float
-    is_correlated: int
-    correlation: Matrix
-    mixture_sizes: Indices
-    mixture_variances: Matrix
-    mixture_log_weights: Matrix
-    mixture_reaches: Matrix
-
-
-class Sensor(Struct):
-    channel_count: int
-    first_channel: int
-    """The index of its first channel among the channels of all sensors."""
-    is_linear: int
-    matrix: Matrix
-    """C, or a nonlinear sensor's Jacobian as last evaluated, (m, n)."""
-    nonlinear: Differentiable
-    is_angle: Indices
-    law: NoiseLaw
-    is_redundant: int
-    """Whether it has more channels than states to read, so that each channel is a source of its own."""
-    hidden_angle_count: int
-    hidden_angles: Indices
-    """The angle states that its readings depend on although it does not read them directly, as fixes on a heading."""
-    has_rivals: int
-    rivals: Indices
-    """For each channel of every sensor, whether it is of another source that reads some of this sensor's states."""
-    span_size: int
-    span: Matrix
-    """(span_size, n). A step's measurement terms and constraints depend on the state only through `span` x."""
 
 
 class Constraints(Struct):
@@ -222,6 +126,14 @@ class Problem(Struct):
     """Each present channel's index among the sensor's channels."""
     scales: Vector
     shapes: Vector
+    is_joint: int
+    joint_factor: float
+    """If the channels share one weight, they cost this times the penalty of their residuals' length. Otherwise 1."""
+    joint_rows: Matrix
+    joint_variances: Vector
+    joint_covariance: Matrix
+    """Scratch for joint.py."""
+    is_correlated: int
     correlation_factor: Matrix
     """The Cholesky factor of the present channels' correlation, which whitens their residuals."""
     prior_residuals: Vector
@@ -265,6 +177,10 @@ class Reading(Struct):
     variances: Vector
     has_matrix: int
     matrix: Matrix
+    has_correlation: int
+    correlation: Matrix
+    has_control: int
+    control: Vector
 
 
 class Header(Struct):
@@ -290,6 +206,7 @@ class Header(Struct):
     lost_challenges: int
     """How many challenges in a row have failed."""
     has_new_origin: int
+    seems_in_degrees: int
     has_events: int
     """Not 0 if the step has anything to count or warn of, so that Python usually reads this one number."""
     log_likelihood: float
