@@ -1,7 +1,7 @@
 # Replays a real drive through Nagoya. docs/recordings.md says where the data comes from.
 launch:
   - arg: {name: data, default: $(env MMFILTER_DATA), description: The folder that holds gnss_nagoya/.}
-  - arg: {name: config, default: $(dirname)/gnss.yaml, description: The estimator file.}
+  - arg: {name: config, default: $(dirname)/gnss_city.yaml, description: The estimator file.}
   - arg: {name: solver, default: auto, description: "ipopt, native or auto."}
   - arg: {name: rate, default: 0, description: "1 is real time, and 0 full speed."}
   - arg: {name: out, default: out, description: The folder for the results.}

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from mmfilter.config.constraint_functions import violation
     from mmfilter.config.estimator_config import EstimatorConfig
     from mmfilter.config.yaml_file import read_yaml
+    from mmfilter.diagnosis.findings import Diagnosis
+    from mmfilter.diagnosis.search import diagnose
     from mmfilter.errors import ConfigError, MeasurementError, MMFilterError, PluginError, unknown_name
     from mmfilter.estimator import Estimator
     from mmfilter.filtering.stamps import is_clock_restart
@@ -32,12 +34,13 @@ if TYPE_CHECKING:
     from mmfilter.solvers.outliers import is_outlier
 
 __all__ = [
-    "Array", "ChannelHealth", "Condition", "ConfigError", "Constraint", "Curvature", "Distance", "Dynamics",
-    "Estimate", "Estimator", "EstimatorConfig", "Expression", "Fit", "Linear", "LinearDynamics", "LinearObservation",
-    "MMFilterError", "Matrix", "MeasurementError", "Mixture", "Model", "Name", "Names", "NodeType", "Noise",
-    "NoiseLaw", "Number", "Observation", "Parameters", "Plugin", "PluginError", "Positives", "Quadratic", "Sensor",
-    "Smooth", "Status", "Surrogate", "Track", "Vector", "compiled", "covariance_matrix", "fit", "hookimpl",
-    "installed_plugins", "is_clock_restart", "is_outlier", "one_each", "read_yaml", "unknown_name", "violation",
+    "Array", "ChannelHealth", "Condition", "ConfigError", "Constraint", "Curvature", "Diagnosis", "Distance",
+    "Dynamics", "Estimate", "Estimator", "EstimatorConfig", "Expression", "Fit", "Linear", "LinearDynamics",
+    "LinearObservation", "MMFilterError", "Matrix", "MeasurementError", "Mixture", "Model", "Name", "Names", "NodeType",
+    "Noise", "NoiseLaw", "Number", "Observation", "Parameters", "Plugin", "PluginError", "Positives", "Quadratic",
+    "Sensor", "Smooth", "Status", "Surrogate", "Track", "Vector", "compiled", "covariance_matrix", "diagnose", "fit",
+    "hookimpl", "installed_plugins", "is_clock_restart", "is_outlier", "one_each", "read_yaml", "unknown_name",
+    "violation",
 ]  # fmt: skip
 
 # A public name is imported on first use, from the first of these modules that has it. The lightest come first, so
@@ -45,7 +48,7 @@ __all__ = [
 _MODULES = (
     "errors", "plugin.hookspecs", "plugin.parameters", "plugin.interfaces", "plugin.sensor", "config.yaml_file",
     "solvers.outliers", "arrays", "filtering.stamps", "backend.compiled", "plugin.conditions", "plugin.forms",
-    "results", "config.constraint_functions", "estimator", "fitting.search",
+    "results", "config.constraint_functions", "estimator", "fitting.search", "diagnosis.search",
 )  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -1,7 +1,10 @@
 """Calling a function from a kernel by its address: a Python callback, or a plugin's compiled function."""
 
+import contextlib
 import ctypes
 import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from llvmlite import ir
@@ -20,6 +23,17 @@ from mmfilter.backend.jit import INTERPRETED
 CALLBACK = ctypes.CFUNCTYPE(None)
 COMPILE_ERRORS = (NumbaError, TypeError)
 SCALAR_SIGNATURE = types.float64(types.float64, types.float64)
+_fingerprint: ContextVar[Callable[[Any], str]] = ContextVar("fingerprint", default=fingerprint)
+
+
+@contextlib.contextmanager
+def unchanged_plugins() -> Iterator[None]:
+    """Looks for edits to each function only once. That is most of the cost of an engine, and a search makes many."""
+    token = _fingerprint.set(functools.cache(fingerprint))
+    try:
+        yield
+    finally:
+        _fingerprint.reset(token)
 
 
 def array_signature(takes_time: bool, out_dimensions: int) -> Any:
@@ -31,7 +45,7 @@ def array_signature(takes_time: bool, out_dimensions: int) -> Any:
 
 def machine_code(function: Compiled[..., Any], signature: Any) -> tuple[int, Any]:
     """Compiles a plugin's function as it is now. Returns its address, and the object that keeps the code alive."""
-    return _machine_code(function, signature, fingerprint(function))
+    return _machine_code(function, signature, _fingerprint.get()(function))
 
 
 @functools.cache

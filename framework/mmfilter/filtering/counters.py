@@ -10,7 +10,7 @@ from mmfilter.arrays import Array
 from mmfilter.errors import listed
 from mmfilter.filtering.conversion import is_geodetic
 from mmfilter.filtering.engine import Engine
-from mmfilter.filtering.misfits import describe_degrees, describe_misfits
+from mmfilter.filtering.misfits import channels_in_degrees, describe_misfits
 from mmfilter.filtering.readings import Reading
 from mmfilter.filtering.trail import Trail
 from mmfilter.results import Estimate, origin_of
@@ -28,6 +28,7 @@ _NOT_FINITE = "values that are not finite are set aside"
 _RECOVERED = "the track was lost, and the estimator recovered by starting again from the recent measurements"
 _NEW_ORIGIN = "the first fix was far from the rest, so the origin was taken again, and is now"
 _ODD_VARIANCE = "a variance is zero, negative or not a number; the configured scale is used in its place"
+_DEGREES = "seems to be in degrees, but is read as radians. If so, give the sensor `units: degrees`."
 _ODD_COVARIANCE = "a covariance is not positive definite; only its variances are used"
 
 
@@ -73,8 +74,8 @@ class Counters:
             self.counts["odd_variances"] += odd_variances
             self._warn("odd_variances", reading, self._describe_odd_variances(reading), once=True)
         if self._layout.integer(record, "seems_in_degrees"):
-            for sensor, words in describe_degrees(self._engine.system, self._engine.trail.degree_evidence):
-                self._warn_once("degrees", sensor, reading.time, words)
+            for sensor, channels in channels_in_degrees(self._engine.system, self._engine.trail.degree_evidence):
+                self._warn_once("degrees", sensor, reading.time, f"{listed(channels)} {_DEGREES}")
         has_new_origin = self._layout.integer(record, "has_new_origin")
         if restart_step == step or has_new_origin:
             self.counts["recoveries"] += 1
@@ -136,8 +137,8 @@ def warn_of_batch(engine: Engine, batch: Batch, trail: Trail, new_origins: int) 
     ):
         if count:
             logger.warning("%d time(s) in %d rows: %s.", count, batch.length, message)
-    for sensor, words in describe_degrees(engine.system, trail.degree_evidence):
-        logger.warning("Sensor %r: %s", engine.layout.sensors[sensor], words)
+    for sensor, channels in channels_in_degrees(engine.system, trail.degree_evidence):
+        logger.warning("Sensor %r: %s %s", engine.layout.sensors[sensor], listed(channels), _DEGREES)
     if count := statuses[codes.INCONSISTENT]:
         for sensor, _, words in describe_misfits(engine.system, trail.misfit_counts):
             logger.warning("Sensor %r, in some of %d rows: %s", engine.layout.sensors[sensor], count, words)

@@ -29,7 +29,7 @@ class Engine(Runner):
         self.history = config.history + system.delay_spread
         self.max_gap = None if config.max_gap is None else config.max_gap + system.delay_spread
         """The file's two limits on stamps, widened for the disorder that the sensors' delays cause."""
-        self.initializer = Initializer(system, layout, self.record, self.history)
+        self.initializer = Initializer(system, layout, self.record, config.history)
         self.prior = layout.new_record(system.mean, system.covariance)
         layout.part(self.prior, "unknown")[:] = self.initializer.awaited
         layout.part(self.prior, "origin")[:] = system.origin

@@ -26,7 +26,7 @@ class Judge:
     def __init__(self, system: System, layout: RecordLayout, track: Array, window: Window, is_young: bool) -> None:
         trouble, sensor, channel = (layout.integer(track, name) for name in ("trouble", "sensor", "suspect"))
         self._window, self._is_shared = window, trouble == codes.SEVERAL_SOURCES
-        self._track_scores = _log_likelihoods(window.innovations, window.spreads)
+        self._track_scores = log_likelihoods(window.innovations, window.spreads)
 
         sensors, channels = window.readings.sensors[:, None], np.arange(window.innovations.shape[1])
         is_redundant = np.array([each.is_redundant for each in system.sensors])
@@ -42,7 +42,7 @@ class Judge:
 
     def gain(self, innovations: Array, spreads: Array) -> float:
         """Returns how far a challenger's log-likelihood beats the track's and the margin, or 0 if it may not win."""
-        gains = _log_likelihoods(innovations, spreads) - self._track_scores
+        gains = log_likelihoods(innovations, spreads) - self._track_scores
         gains[np.isnan(gains)] = 0.0
         total = float(gains.sum()) - MARGIN
         return total if total > 0 and self._may_win(gains, self._predicted(innovations, spreads)) else 0.0
@@ -72,7 +72,7 @@ def _has_fitted_well(layout: RecordLayout, track: Array, sensor: int) -> bool:
     return bool(close.sum() >= CLOSE_SHARE * support.sum() and not had_offset)
 
 
-def _log_likelihoods(innovations: Array, spreads: Array) -> Array:
+def log_likelihoods(innovations: Array, spreads: Array) -> Array:
     """Returns each value's log density, (T, m), under a Student-t of 3 degrees of freedom, up to a constant.
 
     One law serves for all sensors, since all that it must do is rank challengers without being thrown by an outlier.

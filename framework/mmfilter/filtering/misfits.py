@@ -30,9 +30,9 @@ def describe_misfits(system: System, counts: Array) -> Iterator[tuple[int, str, 
             yield index, kind, f"estimates are inconsistent: {subject} show {_EXPLANATIONS[kind]}."
 
 
-def describe_degrees(system: System, evidence: Array) -> Iterator[tuple[int, str]]:
-    """Yields each sensor whose angles seem to be in degrees, with the words for it. `evidence` is the trail's."""
+def channels_in_degrees(system: System, evidence: Array) -> Iterator[tuple[int, list[str]]]:
+    """Yields each sensor that has angles which seem to be in degrees, with those. `evidence` is the trail's."""
     ends = np.cumsum([len(sensor.channels) for sensor in system.sensors])
     for index, (sensor, own) in enumerate(zip(system.sensors, np.split(evidence, ends[:-1]), strict=True)):
         if names := [name for name, count in zip(sensor.channels, own, strict=True) if count >= DEGREE_EVIDENCE]:
-            yield index, f"{listed(names)} seems to be in degrees, but is read as radians. If so, add `units: degrees`."
+            yield index, names

@@ -99,7 +99,10 @@ class Starts:
         means, reach = near.mean[None], near.deviations + self._prior_deviations
         if resolved.ideal_matrix is not None:  # start at the readings, since a constraint may bar the way to them
             present = np.flatnonzero(~np.isnan(values))
-            rows, ideal = resolved.ideal_matrix[present], resolved.errors.undo(values)[present]
+            rows, ideal = (
+                resolved.ideal_matrix[present],
+                resolved.errors.undo(values[: len(resolved.channels)])[present],
+            )
             means = means + np.linalg.pinv(rows) @ (ideal - rows @ near.mean)
         else:
             reach = np.where(self._is_angle, math.pi, np.nanmax(np.abs(values)) + self._prior_deviations)

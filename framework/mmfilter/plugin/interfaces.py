@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -33,10 +34,20 @@ class Plugin(Parameters):
                 cls.__annotations__[key] = ClassVar
 
 
+def owns_key(plugin: Plugin, key: str) -> bool:
+    """Tells whether a plugin gives a meaning of its own to a key that all plugins of its kind have."""
+    return len(_declaring(type(plugin), key)) > 1
+
+
 def common_setting(plugin: Plugin, key: str) -> Any:
     """Returns a key that all plugins of a kind have. If a plugin uses the name itself, the engine gets the default."""
-    *own, base = (each for each in type(plugin).__mro__ if key in inspect.get_annotations(each))
-    return base.model_fields[key].default if own else getattr(plugin, key)  # type: ignore[attr-defined]
+    *own, base = _declaring(type(plugin), key)
+    return base.model_fields[key].default if own else getattr(plugin, key)
+
+
+@functools.cache
+def _declaring(kind: type, key: str) -> list[Any]:
+    return [each for each in kind.__mro__ if key in inspect.get_annotations(each)]
 
 
 class Model(Plugin):

@@ -36,9 +36,10 @@ RETURN_SHARE = 0.6
 """A misfit ends when the averages are back within this share of their limits."""
 OUTLIER_RUN = 0b11111
 """Five outliers in a row are a misfit at once."""
-LARGE_ANGLE, LARGEST_DEGREES, ROUGH_ANGLE = 7.0, 360.5, 0.5
-"""An angle between the first two may be in degrees. That is likely if it is further than the third from its prediction
-or from the reading before it, which an unwrapped angle in radians seldom is."""
+LARGE_ANGLE, MANY_TURNS, LARGEST_DEGREES = 7.0, 30.0, 360.5
+ROUGH_ANGLE = 0.5
+"""A large angle may be in degrees, or in radians and unwrapped. It looks like degrees if it is this far from the last
+reading, or if it is many turns large and this far from its prediction."""
 
 is_outlier = kernel(outliers.is_outlier)
 
@@ -98,7 +99,8 @@ def _count_outlier(record: Record, slot: int, newest: int) -> None:
 def _watch_for_degrees(work: Workspace, slot: int, angle: float) -> None:
     evidence, last_angles = work.trail.degree_evidence, work.trail.last_angles
     if LARGE_ANGLE < abs(angle) < LARGEST_DEGREES and evidence[slot] < DEGREE_EVIDENCE:
-        is_rough = max(abs(work.record.offsets[slot]), abs(angle - last_angles[slot])) > ROUGH_ANGLE
+        offset = abs(work.record.offsets[slot]) if abs(angle) > MANY_TURNS else 0.0
+        is_rough = max(offset, abs(angle - last_angles[slot])) > ROUGH_ANGLE
         evidence[slot] = max(0.0, evidence[slot] + (1.0 if is_rough else -0.25))
         work.record.header.seems_in_degrees |= evidence[slot] >= DEGREE_EVIDENCE
     last_angles[slot] = angle

@@ -105,7 +105,7 @@ def _law(sensor: ResolvedSensor, binder: Binder) -> NoiseLaw:
         at_zero = np.logaddexp.reduce(mixture.log_weights - 0.5 * np.log(mixture.variances))
         variances[i, : sizes[i]], log_weights[i, : sizes[i]] = mixture.variances, mixture.log_weights - at_zero
         reaches[i, : sizes[i]] = mixture.reaches
-    counts = np.arange(len(mixtures) + 1)[:, None]
+    counts = np.arange(1 if sensor.joint_factors is None else len(mixtures) + 1)[:, None]
     return NoiseLaw(
         penalty=binder.scalar(law.penalty, sensor.noise_label),
         weight=binder.scalar(law.weight, sensor.noise_label),
