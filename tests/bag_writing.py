@@ -1,11 +1,13 @@
 """Writes small bags of poses, with the mcap library and with rosbags, in the forms that recorders leave."""
 
 import contextlib
+import dataclasses
 import functools
 import shutil
 import sqlite3
 from pathlib import Path
 
+import numpy as np
 from mcap.writer import Writer
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
@@ -32,6 +34,44 @@ def pose(stamp_ns, x, encoding="cdr"):
         make["std_msgs/msg/Header"](*numbering, stamp, ""), make["geometry_msgs/msg/Pose"](place, turn)
     )
     return bytes((store.serialize_ros1 if encoding == "ros1" else store.serialize_cdr)(message, POSE))
+
+
+def message(kind, stamp, frame="", **fields):
+    """Returns a message with ROS 2's defaults, apart from these fields. In their names, __ stands for a dot."""
+    store = typestore(Stores.ROS2_HUMBLE)
+
+    def blank(name):
+        parts = {}
+        for field, (node, detail) in store.fielddefs[name][1]:
+            if node.name == "NAME":
+                parts[field] = blank(detail)
+            else:
+                parts[field] = np.zeros(detail[1]) if node.name == "ARRAY" else "" if detail[0] == "string" else 0
+        made = store.types[name](**parts)
+        return dataclasses.replace(made, w=1) if name.endswith("/Quaternion") else made
+
+    made = blank(next(name for name in store.types if name.endswith(f"/msg/{kind}")))
+    seconds, rest = divmod(stamp if isinstance(stamp, int) else round(stamp * 1e9), 10**9)
+    header = {"header__stamp__sec": seconds, "header__stamp__nanosec": rest, "header__frame_id": frame}
+    for path, value in (header | fields).items():
+        *parents, last = path.split("__")
+        setattr(functools.reduce(getattr, parents, made), last, np.ravel(value) * 1.0 if np.ndim(value) else value)
+    return made
+
+
+def write_messages(path, messages):
+    """Writes (topic, message) pairs as an MCAP file, in this order."""
+    store, channels = typestore(Stores.ROS2_HUMBLE), {}
+    with open(path, "wb") as file:
+        writer = Writer(file)
+        writer.start("ros2")
+        for index, (topic, each) in enumerate(messages):
+            if topic not in channels:
+                schema = writer.register_schema(each.__msgtype__, "ros2msg", b"")
+                channels[topic] = writer.register_channel(topic, "cdr", schema)
+            writer.add_message(channels[topic], 1000 + index, bytes(store.serialize_cdr(each, each.__msgtype__)), 0)
+        writer.finish()
+    return str(path)
 
 
 def write_mcap(path, stamps=STAMPS, order=None, profile="ros2", encoding="cdr", pack=bytes, **options):

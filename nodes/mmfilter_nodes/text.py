@@ -15,6 +15,11 @@ def as_list(given: object) -> object:
     return [given] if isinstance(given, str) else given
 
 
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Returns the first names between commas, and the number of the others."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def escape_controls(text: str) -> str:
     """Returns the text with each control character spelt out as in Python, so that nothing acts on it."""
     return _NOT_TEXT.sub(lambda match: ascii(match[0])[1:-1], text)

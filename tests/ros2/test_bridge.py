@@ -54,7 +54,8 @@ def circling(seconds):
         for each in (pose.pose, amcl.pose.pose):
             each.position.x, each.position.y = x + next(errors), y + next(errors)
             each.orientation.z, each.orientation.w = math.sin(heading / 2), math.cos(heading / 2)
-        amcl.pose.covariance = dvl.twist.covariance = 0.002 * np.eye(6).ravel()
+        amcl.pose.covariance, dvl.twist.covariance = (0.002 * np.eye(6).ravel() for _ in range(2))
+        amcl.pose.covariance[[1, 6]] = 0.001
         imu.angular_velocity.z = -0.2 + next(errors)
         fix.latitude, fix.longitude = y / 110_574, x / 111_319
         fix.status.status = -1 if tick % 7 == 6 else 0
@@ -146,7 +147,8 @@ def live(node, config, messages, sensors):
         # One at a time, as ROS keeps no order between topics.
         for topic, message in messages:
             expected = len(received) + (not isinstance(message, NavSatFix) or message.status.status >= 0)
-            publishers[topic].publish(message)
+            for _ in range(1 + (topic == "/odom")):  # a repeat must change nothing
+                publishers[topic].publish(message)
             while len(received) < expected:
                 rclpy.spin_once(node, timeout_sec=0.1)
     return received

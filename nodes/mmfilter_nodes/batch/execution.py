@@ -1,27 +1,29 @@
 """Carries out one job, in a local process or on a cluster's worker."""
 
 import contextlib
-import csv
 import io
 import logging
 import math
 import platform
 import threading
 import traceback
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
 from importlib.metadata import version
 
-from mmfilter import MMFilterError, Status
+from mmfilter import EstimatorConfig, MMFilterError, Status
 from mmfilter_nodes.batch.jobs import Job, Outcome, Scores
+from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
-from mmfilter_nodes.evaluation.scoring import Rmse
 from mmfilter_nodes.evaluation.truth import Truth, position_states
 from mmfilter_nodes.logs.outputs import write_text
 from mmfilter_nodes.text import as_message, claim_name
 
 _GOOD_STATUSES = {status.value for status in (Status.OK, Status.PREDICTED, Status.RECOVERED)}
+_LEADING = ""
+"""The label of the group that gives ANEES and coverage. No state has this name."""
 # Jobs take turns, because a Dask worker's threads would share one standard output and one set of loggers.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -85,35 +87,45 @@ def _worker_problem(job: Job) -> str | None:
 
 
 def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
-    """Runs the estimator, and scores the table of estimates that it wrote."""
+    """Runs the estimator, and scores its estimates as they are written."""
+    from mmfilter_nodes.evaluation.measures import Comparison
     from mmfilter_nodes.offline.run import run_logs
 
     config = load_config(job.estimator_file)
     # The truth is read first, so that a bad file fails before the run.
     truth = Truth(job.run.truth, config, job.options.time_column) if job.run.truth else None
-    run_logs(job.estimator_file, job.run.log_arguments, output=job.estimates_file, **asdict(job.options))
+    comparison = Comparison(config.states, config.angles, _groups(config, truth) if truth else {})
+    statuses: Counter[str] = Counter()
 
-    errors = {}
-    if truth:
-        position = [state for state in position_states(config) if state in truth.columns]
-        errors = {"position": Rmse(position)} if len(position) > 1 else {}
-        taken = set(errors)
-        errors |= {claim_name(state, taken, "state_"): Rmse([state], config.angles) for state in truth.columns}
-    estimates = doubtful = inconsistent = 0
-    with job.estimates_file.open(encoding="utf-8", newline="") as file:
-        rows = csv.reader(file)
-        status = next(rows).index("status")
-        for row in rows:
-            estimates += 1
-            doubtful += row[status] not in _GOOD_STATUSES
-            inconsistent += row[status] == Status.INCONSISTENT.value
-            if truth:
-                mean, true = dict(zip(config.states, map(float, row[1:]), strict=False)), truth.at(float(row[0]))
-                for error in errors.values():
-                    error.add(mean, true)
-    rmse = {name: error.value for name, error in errors.items() if not math.isnan(error.value)}
+    def add(body: Body) -> None:
+        statuses[body["status"]] += 1
+        if truth:
+            comparison.add(body["mean"], truth.at(body["stamp"]), body["covariance"])
+
+    run_logs(
+        job.estimator_file, job.run.log_arguments, output=job.estimates_file, on_estimate=add, **asdict(job.options)
+    )
+    scores = dict(comparison.scores())
+    leading = scores.pop(_LEADING, None)
+    rmse = {name: score.rmse for name, score in scores.items() if score.count}
     if truth and not rmse:
         raise truth.no_overlap()
+    judged = leading if leading and not math.isnan(leading.anees) else None
     return Scores(
-        estimates=estimates, doubtful=doubtful, inconsistent=inconsistent, warnings=capture.warnings, rmse=rmse
+        estimates=statuses.total(),
+        doubtful=sum(count for status, count in statuses.items() if status not in _GOOD_STATUSES),
+        inconsistent=statuses[Status.INCONSISTENT.value],
+        warnings=capture.warnings,
+        rmse=rmse,
+        anees=judged.anees if judged else None,
+        coverage=judged.coverage if judged else None,
     )
+
+
+def _groups(config: EstimatorConfig, truth: Truth) -> dict[str, list[str]]:
+    """Returns the states of each RMSE column by its name, and the leading states."""
+    position = [state for state in position_states(config) if state in truth.columns]
+    groups = {"position": position} if len(position) > 1 else {}
+    taken = set(groups)
+    groups |= {claim_name(state, taken, "state_"): [state] for state in truth.columns}
+    return groups | {_LEADING: truth.leading_states}

@@ -32,10 +32,12 @@ class Scores(BaseModel):
 
     estimates: int
     doubtful: int
-    inconsistent: int | None = None
-    """It is None where a job's marker lacks it."""
     warnings: int
     rmse: dict[str, float]
+    # A stored marker may lack the rest.
+    inconsistent: int | None = None
+    anees: float | None = None
+    coverage: float | None = None
 
 
 @dataclass(frozen=True)

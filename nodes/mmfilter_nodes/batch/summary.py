@@ -11,7 +11,8 @@ from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.text import align_columns, as_cell, claim_name
 
 Cell = str | int | float
-_COUNTS = ("estimates", "doubtful", "inconsistent", "warnings")
+_COUNTS = ("estimates", "doubtful", "warnings")
+_HONESTY = ("inconsistent", "anees", "coverage")
 
 
 class Summary:
@@ -39,7 +40,7 @@ class Summary:
         return [*align_columns([columns, *table]), ", ".join(f"{count} {result}" for result, count in counts.items())]
 
     def _columns(self, errors: Sequence[str]) -> list[str]:
-        return ["run", *self._settings, "result", *_COUNTS, *errors, "folder", "reason"]
+        return ["run", *self._settings, "result", *_COUNTS, *errors, "folder", "reason", *_HONESTY]
 
 
 def _row(job: Job, outcome: Outcome) -> dict[str, Cell]:
@@ -48,7 +49,7 @@ def _row(job: Job, outcome: Outcome) -> dict[str, Cell]:
     for key, value in job.variant.settings.items():
         row[key] = value if type(value) in (int, float) else value_text(value)
     if outcome.scores:
-        row |= {name: count for name in _COUNTS if (count := getattr(outcome.scores, name)) is not None}
+        row |= {name: each for name in _COUNTS + _HONESTY if (each := getattr(outcome.scores, name)) is not None}
         row |= {f"rmse_{name}": value for name, value in outcome.scores.rmse.items()}
     return row
 
@@ -59,4 +60,6 @@ def _csv_cell(cell: Cell) -> Cell:
 
 
 def _short(column: str, cell: Cell) -> str:
-    return f"{cell:#.4g}" if column.startswith("rmse_") and isinstance(cell, float) else str(cell)
+    return (
+        f"{cell:#.4g}" if (column.startswith("rmse_") or column in _HONESTY) and isinstance(cell, float) else str(cell)
+    )

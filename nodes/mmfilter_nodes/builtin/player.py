@@ -62,7 +62,7 @@ class Player(Node):
             next(messages, None)
 
     def run(self, context: Context) -> None:
-        with self._open() as (available, messages):
+        with self._open(context=context) as (available, messages):
             topics, pacer = set(self._chosen_topics(available)), Pacer(context, self.rate)
             for time, topic, body in messages:
                 if topic in topics:
@@ -82,7 +82,7 @@ class Player(Node):
         return self.topics or [topic for topic in available if topic != DIAGNOSTICS_TOPIC]
 
     @contextlib.contextmanager
-    def _open(self, *, warn: bool = False) -> Iterator[tuple[Sequence[str], _Messages]]:
+    def _open(self, *, warn: bool = False, context: Context | None = None) -> Iterator[tuple[Sequence[str], _Messages]]:
         """Opens the logs, and yields their topics with an iterator of (time, topic, body)."""
         sources = self._sources()
         if not is_bag(sources[0].path):
@@ -98,14 +98,16 @@ class Player(Node):
         with open_logs(sources, load_config(self.config), self.time_column) as logs:
             if warn:
                 logs.warn_of_missing_inputs()
+            if context:
+                context.report(logs.counters)
             topics = input_topics(logs.config)
             yield [topics[name] for name in logs.inputs], _as_messages(logs, topics)
 
 
 def _as_messages(logs: LogSet, topics: Mapping[str | None, str]) -> _Messages:
     counts: Counter[str | None] = Counter()
-    for sensor, measurement, _, _ in logs:
-        yield measurement.stamp, topics[sensor], measurement.to_body(counts[sensor])
-        counts[sensor] += 1
+    for entry in logs:
+        yield entry.time, topics[entry.sensor], entry.measurement.to_body(counts[entry.sensor])
+        counts[entry.sensor] += 1
     for line in logs.skipped_rows():
         logger.warning("%s", line)

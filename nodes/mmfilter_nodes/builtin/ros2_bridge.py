@@ -19,6 +19,7 @@ from mmfilter import ConfigError
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, MalformedMessage, Topic, input_topics
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.estimation.estimator_file import load_config
+from mmfilter_nodes.estimation.silent_channels import MEASUREMENTS_PER_CHANNEL, silence_words
 from mmfilter_nodes.ros import names
 from mmfilter_nodes.ros.session import ADVICE, message_class, ros_session
 from mmfilter_nodes.runtime.node import Node
@@ -60,6 +61,7 @@ class Ros2Input(Node):
         sources, bus_topics = ros_inputs(config), input_topics(config)
         sent = Counter(dict.fromkeys(bus_topics, 0))
         failures = Counter(unreadable=0)
+        silent: set[str] = set()
 
         def forward(source: RosInput, topic: str, message: Any) -> None:
             try:
@@ -72,6 +74,12 @@ class Ros2Input(Node):
             if measurement:
                 context.publish(bus_topics[source.sensor], measurement.to_body(sent[source.sensor]))
                 sent[source.sensor] += 1
+            elif not sent[source.sensor] and source.sensor not in silent:  # the estimator gets nothing to judge it by
+                count = source.skipped["no_reading"]
+                if count >= MEASUREMENTS_PER_CHANNEL * len(source.channels):
+                    silent.add(source.sensor)
+                    text = "Sensor %r, in its first %d messages, had %s."
+                    context.log.warning(text, source.sensor, count, silence_words(source.channels))
 
         context.report(lambda: dict(sum((source.skipped for source in sources), failures)))
         with ros_session(context.name) as ros:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from pydantic import Field
 
@@ -12,17 +13,22 @@ import mmfilter
 from mmfilter import ConfigError, Names, unknown_name
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
 from mmfilter_nodes.console import print_lines
-from mmfilter_nodes.evaluation.scoring import RAW, Rmse, Series
-from mmfilter_nodes.evaluation.truth import direct_channels, position_states
+from mmfilter_nodes.evaluation.truth import direct_channels, position_states, unit_factors
 from mmfilter_nodes.runtime.node import Node
 from mmfilter_nodes.text import align_columns
 
 if TYPE_CHECKING:
+    from mmfilter import Array
+    from mmfilter_nodes.evaluation.scoring import Series
     from mmfilter_nodes.runtime.context import Context
+
+SAME_STAMP_SECONDS = 1e-6
+"""Stamps this close are the same one. Taking a delay off a stamp rounds it."""
+_Item = TypeVar("_Item")
 
 
 class Scorer(Node):
-    """When the launch ends, prints each track's RMSE at the truth's stamps, and plots them."""
+    """When the launch ends, prints each track's RMSE, ANEES and coverage at the truth's stamps, and plots them."""
 
     config: Path = Field(description="An estimator file, for the states, the sensor and the constraints.")
     states: Names | None = Field(
@@ -54,45 +60,53 @@ class Scorer(Node):
     def run(self, context: Context) -> None:
         config = mmfilter.EstimatorConfig.load(self.config)
         axes, labels = self._scored_states(config), self._labels(config)
-        channels = {input_topics(config)[name]: states for name, states in direct_channels(config).items()}
+        sensors = {input_topics(config)[name]: name for name in direct_channels(config)}
         seen: dict[str, dict[float, dict[str, float]]] = {topic: {} for topic in (self.truth_topic, *labels)}
+        covariances: dict[str, dict[float, Array]] = {topic: {} for topic in seen}
 
         def keep(topic: str, body: Body) -> None:
-            by_state: Mapping[str, float | None]
-            if topic in channels:
-                stamp, values, *_ = Measurement.from_body(body)
-                by_state = dict(zip(channels[topic], values, strict=True))
-            else:
-                stamp, by_state = read_state(body)
-            position = {axis: value for axis in axes if (value := by_state.get(axis)) is not None}
-            if len(position) == len(axes):
-                seen[topic][stamp] = position
+            stamp, by_state = _read_raw(config, sensors[topic], body) if topic in sensors else read_state(body)
+            if all(axis in by_state for axis in axes):
+                seen[topic][stamp] = {axis: by_state[axis] for axis in axes}
+                covariances[topic][stamp] = _covariance_of(axes, {} if topic in sensors else body)
 
         context.receive(keep)
         truth = seen[self.truth_topic]
         if not truth:
             context.log.warning("nothing to score: no state arrived on %s", self.truth_topic)
             return
-        self._score(config, truth, {label: seen[topic] for topic, label in labels.items()})
+        stamps = sorted(truth)
+        tracks = {label: _on_stamps(stamps, seen[topic]) for topic, label in labels.items()}
+        self._score(config, truth, tracks, {labels[topic]: _on_stamps(stamps, covariances[topic]) for topic in labels})
 
-    def _score(self, config: mmfilter.EstimatorConfig, truth: Series, tracks: Mapping[str, Series]) -> None:
-        """Prints each track's error and the constraints that it breaks, and saves the plot."""
+    def _score(
+        self,
+        config: mmfilter.EstimatorConfig,
+        truth: Series,
+        tracks: Mapping[str, Series],
+        covariances: Mapping[str, Mapping[float, Array]],
+    ) -> None:
+        """Prints each track's measures and the constraints that it breaks, and saves the plot."""
+        from mmfilter_nodes.evaluation.measures import Comparison, Score
         from mmfilter_nodes.evaluation.violations import breaches
 
         states = self._scored_states(config)
-        scores = {label: Rmse(states) for label in tracks}
+        scores: dict[str, Score] = {}
         for label, track in tracks.items():
+            comparison = Comparison(states, config.angles, {label: states})
             for stamp, position in track.items():
-                scores[label].add(position, truth.get(stamp, {}))
+                comparison.add([position[state] for state in states], truth.get(stamp, {}), covariances[label][stamp])
+            scores |= comparison.scores()
         broken = {label: breaches(config, states, track) for label, track in tracks.items()}
         rows = [
             (
                 label,
-                f"{rmse.value:.4f}" if self.states else f"{rmse.value:.3f} m",
-                f"({rmse.count} steps)",
+                f"{score.rmse:.4f}" if self.states else f"{score.rmse:.3f} m",
+                f"({score.count} steps)",
                 ", ".join(f"{len(stamps)} break {name}" for name, stamps in broken[label].items()),
+                "ANEES {1}, 95% coverage {2}".format(*score.cells()) if score.anees >= 0 else "",
             )
-            for label, rmse in scores.items()
+            for label, score in scores.items()
         ]
         print_lines(f"RMSE over {', '.join(states)}" if self.states else "Position RMSE", *align_columns(rows))
         if self.plot:
@@ -109,7 +123,39 @@ class Scorer(Node):
 
     def _labels(self, config: mmfilter.EstimatorConfig) -> dict[str, str]:
         """Returns a label for each topic to score: that of the first sensor to measure the states, then the tracks."""
+        from mmfilter_nodes.evaluation.scoring import RAW
+
         axes = set(self._scored_states(config))
         sensors = [name for name, states in direct_channels(config).items() if axes <= set(states)]
         raw = {input_topics(config)[name]: RAW for name in sensors[:1]}
         return raw | {topic: label for label, topic in self.tracks.items()}
+
+
+def _read_raw(config: mmfilter.EstimatorConfig, sensor: str, body: Body) -> tuple[float, dict[str, float]]:
+    """Returns when a direct sensor's reading was taken, and its values by state, in the states' units."""
+    stamp, values, *_ = Measurement.from_body(body)
+    channels = zip(config.channels(sensor), values, unit_factors(config, sensor), strict=True)
+    by_state = {state: value * factor for state, value, factor in channels if value is not None}
+    return stamp - config.delay(sensor), by_state
+
+
+def _covariance_of(states: Sequence[str], body: Body) -> Array:
+    """Returns the covariance of these states, or NaN if the message has none. Another filter's need not have one."""
+    import numpy as np
+
+    try:
+        indices, size = [body["states"].index(state) for state in states], len(body["states"])
+        return np.array(body["covariance"], float).reshape(size, size).take(indices, 0).take(indices, 1)
+    except (KeyError, TypeError, ValueError):
+        return np.full((len(states), len(states)), np.nan)
+
+
+def _on_stamps(stamps: Sequence[float], items: Mapping[float, _Item]) -> dict[float, _Item]:
+    """Returns the items with each one's stamp replaced by the same one among these sorted stamps, if it is there."""
+
+    def matching(stamp: float) -> float:
+        after = bisect.bisect_left(stamps, stamp)
+        nearest = min(stamps[max(after - 1, 0) : after + 1], key=lambda each: abs(each - stamp))
+        return nearest if abs(nearest - stamp) <= SAME_STAMP_SECONDS else stamp
+
+    return {matching(stamp): item for stamp, item in items.items()}

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import reprlib
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import msgpack
@@ -30,6 +32,7 @@ Body = dict[str, Any]
 """A decoded message."""
 _NUMBER_TYPES = frozenset({int, float})
 _CHANNEL_TYPES: frozenset[type] = frozenset({int, float, type(None)})
+_RARE_KEYS = frozenset({"variances", "covariance", "C", "control"})
 _STARTS_CONTAINER = bytes(0x80 <= byte < 0xA0 or 0xDC <= byte < 0xE0 for byte in range(256))
 """For each byte, 1 if a map or a list can begin with it in msgpack."""
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
@@ -64,6 +67,11 @@ def input_topics(config: EstimatorConfig) -> dict[str | None, str]:
         name: f"/sensors/{name}" if sensor.topic is None else sensor.topic for name, sensor in config.sensors.items()
     }
     return topics | {None: CONTROL_TOPIC} if config.controls else topics
+
+
+def input_delays(config: EstimatorConfig) -> dict[str | None, float]:
+    """Returns each sensor's delay by the sensor's name. The key None is for control inputs, which have none."""
+    return {None: 0.0, **{name: config.delay(name) for name in config.sensors}}
 
 
 def decode(frames: Sequence[bytes]) -> Body:
@@ -109,13 +117,15 @@ class Measurement(NamedTuple):
     control: Sequence[float | None] | None = None
     stamp_ns: int | None = None
     """The stamp in whole nanoseconds, if its source has them. As a float, a Unix time is rounded by up to 119 ns."""
+    covariance: Sequence[Sequence[float | None]] | None = None
+    """The values' full covariance. Where there is one, `variances` is not used."""
 
     @classmethod
     def from_body(cls, body: Body) -> Measurement:
         stamp = _stamp(body)
         stamp_ns = exact_stamp(stamp, body["stamp_ns"]) if "stamp_ns" in body else None
-        if "variances" not in body and "C" not in body and "control" not in body:  # the fast path, for the usual case
-            return tuple.__new__(cls, (stamp, _list(body, "values", _CHANNEL_TYPES), None, None, None, stamp_ns))
+        if _RARE_KEYS.isdisjoint(body):  # the fast path, for the usual case
+            return tuple.__new__(cls, (stamp, _list(body, "values", _CHANNEL_TYPES), None, None, None, stamp_ns, None))
         return cls(
             stamp,
             _list(body, "values", _CHANNEL_TYPES),
@@ -123,16 +133,39 @@ class Measurement(NamedTuple):
             None if body.get("C") is None else read_rows(body, "C"),
             None if body.get("control") is None else _list(body, "control", _CHANNEL_TYPES),
             stamp_ns,
+            None if body.get("covariance") is None else read_rows(body, "covariance", _CHANNEL_TYPES),
         )
+
+    def with_covariance(self, rows: Sequence[Sequence[float | None]]) -> Measurement:
+        """Returns a copy with the matrix's diagonal, which every release reads, and with all of it if it has more."""
+        variances = [row[index] for index, row in enumerate(rows)]
+        is_correlated = any(any(row[:index]) or any(row[index + 1 :]) for index, row in enumerate(rows))
+        is_stated = any(variance is not None for variance in variances)
+        return self._replace(variances=variances if is_stated else None, covariance=rows if is_correlated else None)
+
+    def earlier_by(self, delay: float) -> Measurement:
+        """Returns a copy that is stamped with the time at which it was taken, as its estimate will be."""
+        if not delay:
+            return self
+        stamp_ns = self.stamp_ns and self.stamp_ns - _whole_nanoseconds(delay)
+        return self._replace(stamp=self.stamp - delay, stamp_ns=stamp_ns if stamp_ns and 0 < stamp_ns < 2**63 else None)
 
     def to_body(self, seq: int) -> Body:
         body = {"v": VERSION, "stamp": self.stamp, "seq": seq, "values": self.values}
         for key, part in (("variances", self.variances), ("C", self.C), ("control", self.control)):
             if part is not None:
                 body[key] = part
+        if self.covariance is not None:
+            body["covariance"] = self.covariance
         if self.stamp_ns is not None:
             body["stamp_ns"] = self.stamp_ns
         return body
+
+
+@functools.cache
+def _whole_nanoseconds(seconds: float) -> int:
+    """Converts the decimal number that the user wrote, as the float times 1e9 would be rounded if it is large."""
+    return round(Decimal(repr(seconds)).scaleb(9))
 
 
 def exact_stamp(stamp: float, stamp_ns: object) -> int | None:
@@ -160,11 +193,11 @@ def read_state(body: Body) -> tuple[float, dict[str, float]]:
     return stamp, dict(zip(states, mean, strict=True))
 
 
-def read_rows(body: Body, key: str) -> list[list[float]]:
+def read_rows(body: Body, key: str, types: frozenset[type] = _NUMBER_TYPES) -> list[list[Any]]:
     """Returns the matrix under a key. A flat list counts as one row."""
     given = body[key]
     rows: list[Any] = given if type(given) is list and given and type(given[0]) is list else [given]
-    if not all(type(row) is list and _NUMBER_TYPES.issuperset(map(type, row)) for row in rows):
+    if not all(type(row) is list and types.issuperset(map(type, row)) for row in rows):
         raise MalformedMessage(f"{key}: expected rows of numbers, got {reprlib.repr(given)}")
     return rows
 

@@ -29,20 +29,37 @@ def show_plugins(only: str | None) -> None:
         known = [*(base.kind for base in _KINDS), *(name for _, name, _ in entries)]
         raise ConfigError(unknown_name("kind or type", only, known))
     console = Console(markup=False, emoji=False, highlight=False)  # a plugin's text is shown as written
+    sensors = [name for base, name, _ in chosen if base is Sensor]
     for base, name, plugin in chosen:
-        console.print(f"{base.kind} {name}", style="bold", end="")
-        console.print(f"  ({registry.provider(base, name)})", style="dim")
-        console.print(Padding(inspect.cleandoc(plugin.__doc__ or ""), (0, 0, 0, 2), expand=False))
-        if plugin.model_fields:
-            console.print(Padding(_parameters(plugin), (0, 0, 0, 2), expand=False))
-        console.print()
+        fields = {key: field for key, field in plugin.model_fields.items() if not _is_shared(plugin, key)}
+        _show(console, f"{base.kind} {name}", registry.provider(base, name), plugin.__doc__ or "", fields)
+        if base is Sensor and name == sensors[-1]:
+            shared = {key: field for key, field in Sensor.model_fields.items() if _is_shared(Sensor, key)}
+            _show(console, "every sensor", "mmfilter", "Any type of sensor also takes these keys.", shared)
 
 
-def _parameters(plugin: type[Plugin]) -> Table:
+def _is_shared(plugin: type[Plugin], key: str) -> bool:
+    """Returns whether this is an optional key of every sensor, to which the plugin gives no meaning of its own."""
+    common, own = Sensor.model_fields.get(key), plugin.model_fields[key]
+    if common is None or not issubclass(plugin, Sensor) or own.is_required():
+        return False
+    return (own.description, own.default) == (common.description, common.default)
+
+
+def _show(console: Console, title: str, provider: str | None, text: str, fields: Mapping[str, FieldInfo]) -> None:
+    console.print(title, style="bold", end="")
+    console.print(f"  ({provider})", style="dim")
+    console.print(Padding(inspect.cleandoc(text), (0, 0, 0, 2), expand=False))
+    if fields:
+        console.print(Padding(_parameters(fields), (0, 0, 0, 2), expand=False))
+    console.print()
+
+
+def _parameters(fields: Mapping[str, FieldInfo]) -> Table:
     table = Table(box=None, header_style="dim")
     for title in ("parameter", "type", "default", "meaning"):
         table.add_column(title, overflow="fold")
-    for name, field in plugin.model_fields.items():
+    for name, field in fields.items():
         table.add_row(field.alias or name, _describe_type(field.annotation), _default(field), field.description)
     return table
 
@@ -69,4 +86,10 @@ def _describe_type(annotation: Any) -> str:
         return f"[{_describe_type(arguments[0])}]"
     if origin in (dict, Mapping) and arguments:
         return f"{{name: {_describe_type(arguments[1])}}}"
+    if (
+        isinstance(annotation, type)
+        and issubclass(annotation, mmfilter.Parameters)
+        and not issubclass(annotation, Plugin)
+    ):
+        return f"{{{', '.join(annotation.model_fields)}}}"
     return _TYPE_NAMES.get(annotation) or str(getattr(annotation, "__name__", annotation)).lower()

@@ -7,7 +7,7 @@ from pathlib import Path
 import mmfilter
 from mmfilter import ConfigError
 from mmfilter_nodes.bus import messages
-from mmfilter_nodes.logs.tables.layouts import LONG_FORMAT_ADVICE
+from mmfilter_nodes.logs.tables.layouts import LONG_FORMAT_ADVICE, model_states
 
 _RESERVED = (messages.DIAGNOSTICS_TOPIC, messages.CONTROL_TOPIC, messages.REQUEST_TOPIC, messages.REPLY_TOPIC)
 
@@ -52,6 +52,13 @@ def _check_columns(config: mmfilter.EstimatorConfig, name: str) -> None:
     for key, names in (("variance_columns", sensor.variance_columns), ("sd_columns", sensor.sd_columns)):
         if names is not None and len(names) not in (1, channels):
             raise ConfigError(f"expected one column, or one for each channel ({channels}), got {len(names)}", [key])
-    if sensor.C_columns is not None and len(sensor.C_columns) != channels * len(config.states):
-        expected = f"{channels} row(s) with a column for each of {', '.join(config.states)}"
+    if (names := sensor.covariance_columns) is not None:
+        whole, triangle = channels**2, channels * (channels + 1) // 2
+        if sensor.variance_columns or sensor.sd_columns:
+            raise ConfigError("expected no sd_columns or variance_columns beside it", ["covariance_columns"])
+        if len(names) not in (whole, triangle):
+            expected = f"{whole} name(s) for the matrix row by row, or {triangle} for its upper triangle"
+            raise ConfigError(f"expected {expected}; got {len(names)}", ["covariance_columns"])
+    if sensor.C_columns is not None and len(sensor.C_columns) != channels * len(states := model_states(config)):
+        expected = f"{channels} row(s) with a column for each of {', '.join(states)}"
         raise ConfigError(f"expected {expected}; got {len(sensor.C_columns)} names", ["C_columns"])

@@ -10,6 +10,7 @@ from typing import Any
 from mmfilter import Estimate, Estimator, is_outlier
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.estimation.misfits import MisfitLog
+from mmfilter_nodes.estimation.silent_channels import SilentChannels
 
 ALWAYS_LOGGED = 10
 """After this many reports of one kind, a sensor that comes and goes is logged the 100th time, the 1000th and so on."""
@@ -55,6 +56,7 @@ class Health:
         self.has_timeouts = any(each.timeout for each in estimator.config.sensors.values())
         self.counters = {"timeouts": 0, "disagreements": 0}
         self.misfits = MisfitLog(estimator)
+        self.silent = SilentChannels(estimator.config)
         self._occurrences: Counter[tuple[str, str]] = Counter()
 
     def observe(self, name: str, weights: Sequence[float | None], estimate: Estimate) -> None:
@@ -101,6 +103,7 @@ class Health:
                 "outliers": sensor.outliers,
                 "outlier_share": max(each.outliers / each.window for each in channels.values()),
                 **({"misfits": misfits} if misfits else {}),
+                **({"silent_channels": silent} if (silent := self.silent.channels(name)) else {}),
             }
         return entries
 
@@ -109,6 +112,7 @@ class Health:
         for name, entry in self.sensors().items():
             end = "" if entry["state"] in ("ok", "waiting") else f"; {entry['state'].replace('_', ' ')} at the end"
             lines.append(f"  sensor {name}: {entry['readings']} readings, {entry['outliers']} outliers{end}")
+        lines += [f"  sensor {name} had {words}" for name, words in self.silent.findings().items()]
         return lines + [f"  misfit of sensor {each.sensor}: {each}" for each in self.misfits.commonest_first()]
 
     def _report_disagreement(self, name: str, sensor: _Sensor, time: float) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from mmfilter import Estimator
+from mmfilter_nodes.text import listed
 
 _KINDS = {"offset": "a steady offset", "scatter": "too much scatter", "lag": "a lag"}
-_MAX_NAMED = 8
 
 
 @dataclass
@@ -22,8 +22,7 @@ class Misfit:
 
     def __str__(self) -> str:
         names = sorted(self.channels)
-        listed = ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
-        what = f"{_KINDS[self.kind]} on channel{'s' * (len(names) > 1)} {listed}"
+        what = f"{_KINDS[self.kind]} on channel{'s' * (len(names) > 1)} {listed(names)}"
         when = f"from time {self.first:.13g} to {self.last:.13g}"
         return f"{what}, in {self.readings} reading{'s' * (self.readings > 1)} {when}"
 

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from mmfilter import Estimator
-from mmfilter_nodes.bus.messages import REPLY_TOPIC, REQUEST_TOPIC, Body, Measurement, input_topics
+from mmfilter_nodes.bus.messages import REPLY_TOPIC, REQUEST_TOPIC, Body, Measurement, input_delays, input_topics
 from mmfilter_nodes.estimation.checkpointing import Checkpointer
 from mmfilter_nodes.estimation.fixed_rate import FixedRate
 from mmfilter_nodes.estimation.latency import Latency
@@ -34,6 +34,7 @@ class EstimatorService:
         self._latency = Latency()
         self._tracker = Tracker(estimator)
         self._sensors = {source: name for name, source in input_topics(estimator.config).items()}
+        self._delays = input_delays(estimator.config)
         self._fixed_rate = FixedRate(estimator) if frequency else None
         health = self._tracker.health
         context.report(self._tracker.counters)
@@ -68,7 +69,8 @@ class EstimatorService:
             self._handle_request(body)
             return
         started, measurement = time.perf_counter(), Measurement.from_body(body)
-        for estimate in self._tracker.step(self._sensors[topic], measurement):
+        sensor, silent = self._sensors[topic], self._tracker.health.silent
+        for estimate in self._tracker.step(sensor, measurement):
             if self._awaiting_first_estimate:
                 self._awaiting_first_estimate.on_first_estimate(estimate["stamp"])
                 self._awaiting_first_estimate = None
@@ -76,7 +78,9 @@ class EstimatorService:
                 self._fixed_rate.record(estimate, time.monotonic())
             else:
                 self._context.publish(self._topic, estimate)
-        self._latency.record(started, measurement.stamp)
+        self._latency.record(started, measurement.stamp - self._delays[sensor])
+        if sensor is not None and sensor in silent.watched:
+            silent.warn_if_due(sensor)
 
     def _tick(self) -> None:
         if self._fixed_rate and (estimate := self._fixed_rate.tick(time.monotonic())):

@@ -2,11 +2,13 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from mmfilter import Estimate, Estimator, EstimatorConfig, Status
-from mmfilter_nodes.bus.messages import Body, Measurement, estimate_body
+from mmfilter_nodes.bus.messages import Body, Measurement, estimate_body, input_delays
 from mmfilter_nodes.estimation.health import Health
 
 SET_ASIDE = (Status.HELD, Status.TOO_LATE)
@@ -20,9 +22,12 @@ def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> 
 
     Returns the estimates of any held measurements whose stamps this one confirms, and then its own.
     """
-    stamp, values, variances, matrix, control, _ = measurement
+    stamp, values, variances, matrix, control, _, covariance = measurement
     if sensor is None:
         newest = estimator.step(None, stamp, next(iter(estimator.config.sensors)), control=values)
+    elif covariance is not None:
+        rows = cast("Sequence[Sequence[float]]", covariance)  # the estimator reads None as NaN
+        newest = estimator.step(values, stamp, sensor, covariance=rows, C=matrix, control=control)
     else:
         # An array of floats is the estimator's fastest input. None becomes NaN.
         newest = estimator.step(np.array(values, float), stamp, sensor, variances=variances, C=matrix, control=control)
@@ -30,18 +35,18 @@ def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> 
 
 
 def rank(config: EstimatorConfig, sensor: str | None, measurement: Measurement) -> tuple[float, int, int]:
-    """Returns the key by which the estimator sorts measurements: stamp, sensor and first present channel."""
+    """Returns the key by which the estimator sorts measurements: time, sensor and first present channel."""
     if sensor is None:
         return measurement.stamp, 0, 0
     present = (index for index, value in enumerate(measurement.values) if value is not None and not math.isnan(value))
-    return measurement.stamp, list(config.sensors).index(sensor), next(present, 0)
+    return measurement.stamp - config.delay(sensor), list(config.sensors).index(sensor), next(present, 0)
 
 
 class _ExactStamps:
-    """Gives each estimate message the `stamp_ns` of the measurement whose time it has."""
+    """Gives each estimate message the `stamp_ns` of the measurement whose time it has, less its sensor's delay."""
 
     def __init__(self, config: EstimatorConfig) -> None:
-        self._config = config
+        self._config, self._delays = config, input_delays(config)
         self._set_aside: deque[tuple[str | None, Measurement]] = deque(maxlen=_MAX_SET_ASIDE)
         self._newest = Measurement(math.nan, ())
 
@@ -50,10 +55,11 @@ class _ExactStamps:
         if bodies[-1]["status"] in SET_ASIDE:
             self._set_aside.append((sensor, measurement))
             return
-        unmatched = [measurement]
+        unmatched = [measurement.earlier_by(self._delays[sensor])]
         if len(bodies) > 1:
             confirmed = [*list(self._set_aside)[1 - len(bodies) :], (sensor, measurement)]
-            unmatched = [each for _, each in sorted(confirmed, key=lambda pair: rank(self._config, *pair))]
+            confirmed.sort(key=lambda pair: rank(self._config, *pair))
+            unmatched = [each.earlier_by(self._delays[name]) for name, each in confirmed]
             self._set_aside.clear()
         for body in bodies:
             # A late measurement matches nothing, as its estimate has the time of the newest one.
@@ -84,6 +90,8 @@ class Tracker:
         """
         bodies, every = [], []
         self.estimates = fuse(self._estimator, sensor, measurement)
+        if sensor is not None and sensor in self.health.silent.watched:
+            self.health.silent.observe(sensor, measurement)
         for estimate in self.estimates:
             body = estimate_body(estimate.as_dict(), self._states, self._seq)
             every.append(body)

@@ -17,7 +17,8 @@ from matplotlib.patches import Annulus, Rectangle
 from matplotlib.text import Text
 
 from mmfilter import Array, EstimatorConfig
-from mmfilter_nodes.evaluation.scoring import RAW, Rmse, Series
+from mmfilter_nodes.evaluation.measures import Score
+from mmfilter_nodes.evaluation.scoring import RAW, Series
 from mmfilter_nodes.logs.outputs import atomic_file
 from mmfilter_nodes.text import MAX_CELL, as_line
 
@@ -31,7 +32,7 @@ def plot_tracks(
     axes: Sequence[str],
     truth: Series,
     tracks: Mapping[str, Series],
-    scores: Mapping[str, Rmse],
+    scores: Mapping[str, Score],
 ) -> None:
     """Saves a map of the whole run, a close-up of the worst measurement, and a plot of the error over time."""
     with _saved_figure(path, height=8) as figure:
@@ -49,7 +50,7 @@ def plot_tracks(
             points = _points(tracks[label], stamps, axes)
             errors = np.linalg.norm(points - _points(truth, stamps, axes), axis=1)
             for panel in maps:
-                panel.plot(*points.T, label=f"{label}: RMSE {scores[label].value:.2f} m", **style)
+                panel.plot(*points.T, label=f"{label}: RMSE {scores[label].rmse:.2f} m", **style)
             panels["error"].plot(stamps, errors, **style)
             if worst is None and stamps:
                 worst = stamps[int(errors.argmax())]
@@ -73,7 +74,7 @@ def plot_states(
     states: Sequence[str],
     truth: Series,
     tracks: Mapping[str, Series],
-    scores: Mapping[str, Rmse],
+    scores: Mapping[str, Score],
     broken: Mapping[str, Mapping[str, Sequence[float]]],
 ) -> None:
     """Saves a plot of each state over time, and of the steps at which each track breaks each constraint."""
@@ -84,7 +85,7 @@ def plot_states(
             stamps = sorted(tracks[label])
             look = {**style, "markersize": 2, "alpha": 0.4} if label == RAW else {"color": style["color"]}
             for panel, values in zip(panels, _points(tracks[label], stamps, states).T, strict=True):
-                panel.plot(stamps, values, label=f"{label}: RMSE {scores[label].value:.3g}", **look)
+                panel.plot(stamps, values, label=f"{label}: RMSE {scores[label].rmse:.3g}", **look)
             for name, when in broken[label].items() if label != RAW else ():
                 strip.plot(when, [len(rows)] * len(when), "|", color=style["color"])
                 rows.append(f"{label}: {name}")

@@ -1,16 +1,13 @@
 """Scores estimates and raw measurements against the truth."""
 
-from __future__ import annotations
+from collections.abc import Mapping, Sequence
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
-
-from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_states, wrap_angle
+from mmfilter import EstimatorConfig
+from mmfilter_nodes.bus.messages import Body
+from mmfilter_nodes.evaluation.measures import Comparison, Score
+from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_states, unit_factors
+from mmfilter_nodes.logs.tables.layouts import model_states
 from mmfilter_nodes.text import align_columns
-
-if TYPE_CHECKING:
-    from mmfilter import EstimatorConfig
 
 RAW = "raw measurements"
 """The label of the track that a sensor's own readings make."""
@@ -18,41 +15,14 @@ Series = Mapping[float, Mapping[str, float]]
 """A track, as the values of the states by name at each stamp."""
 
 
-class Rmse:
-    """Accumulates the root mean square of the distance from the truth, over some states taken together."""
-
-    def __init__(self, states: Iterable[str], angles: Sequence[str] = ()) -> None:
-        self.states = tuple(states)
-        self._angles = angles
-        self.count = 0
-        self._sum = 0.0
-
-    def add(self, values: Mapping[str, float | None], truth: Mapping[str, float]) -> None:
-        """Adds a sample, unless the values or the truth lack one of the states."""
-        errors = []
-        for state in self.states:
-            value, true = values.get(state), truth.get(state)
-            if value is None or true is None or not (math.isfinite(value) and math.isfinite(true)):
-                return
-            errors.append(wrap_angle(value - true) if state in self._angles else value - true)
-        self.count += 1
-        self._sum += sum(error * error for error in errors)
-
-    @property
-    def value(self) -> float:
-        return math.sqrt(self._sum / self.count) if self.count else math.nan
-
-    def __str__(self) -> str:
-        return f"{self.value:#.4g}" if self.count else "-"
-
-
 class Scorecard:
     """Accumulates the errors of a run's estimates, and of the measurements that read states directly."""
 
     def __init__(self, truth: Truth, config: EstimatorConfig) -> None:
-        self._truth = truth
+        self._truth, self._states = truth, config.states
         self._direct = direct_channels(config)
-        self._unmatched = [state for state in config.states if state not in truth.columns]
+        self._factors = {name: unit_factors(config, name) for name in self._direct}
+        self._unmatched = [state for state in model_states(config) if state not in truth.columns]
         groups, leading = {}, truth.leading_states
         is_position = leading[0] in position_states(config)
         if len(leading) > 1:
@@ -60,36 +30,34 @@ class Scorecard:
         if is_position and len(leading) > 2:
             groups[f"horizontal ({', '.join(leading[:2])})"] = leading[:2]
         groups |= {state: [state] for state in (*leading, *truth.columns)}
-        self._estimated = {label: Rmse(states, config.angles) for label, states in groups.items()}
-        self._measured = {label: Rmse(states, config.angles) for label, states in groups.items()}
+        self._estimated, self._measured = (Comparison(config.states, config.angles, groups) for _ in range(2))
         self._count = 0
 
     def add_measurement(self, sensor: str, time: float, values: Sequence[float | None]) -> None:
+        """Adds a sensor's raw values, with the time at which they were taken."""
         if sensor in self._direct:
-            named, truth = dict(zip(self._direct[sensor], values, strict=True)), self._truth.at(time)
-            for rmse in self._measured.values():
-                rmse.add(named, truth)
+            channels = zip(self._direct[sensor], values, self._factors[sensor], strict=True)
+            named = {state: value * factor for state, value, factor in channels if value is not None}
+            self._measured.add(list(map(named.get, self._states)), self._truth.at(time))
 
-    def add_estimate(self, time: float, mean: Mapping[str, float]) -> None:
+    def add_estimate(self, body: Body) -> None:
         self._count += 1
-        truth = self._truth.at(time)
-        for rmse in self._estimated.values():
-            rmse.add(mean, truth)
+        self._estimated.add(body["mean"], self._truth.at(body["stamp"]), body["covariance"])
 
     @property
-    def raw(self) -> Rmse:
-        """The error of the raw measurements in the truth's leading states."""
-        return next(iter(self._measured.values()))
+    def raw(self) -> Score:
+        """The score of the raw measurements in the truth's leading states."""
+        return next(iter(self._measured.scores().values()))
 
     def lines(self) -> list[str]:
         """Returns the table of errors as text. Raises if the truth covers none of the estimates."""
-        truth = self._truth
-        if not any(rmse.count for rmse in self._estimated.values()):
+        truth, estimated, measured = self._truth, self._estimated.scores(), self._measured.scores()
+        if not any(score.count for score in estimated.values()):
             raise truth.no_overlap()
-        rows = [("state", "truth column", "compared", "raw RMSE", "estimate RMSE")]
-        for label, rmse in self._estimated.items():
-            columns = ", ".join(truth.columns[state] for state in rmse.states) if len(rmse.states) <= 3 else "..."
-            rows.append((label, columns, f"{rmse.count} of {self._count}", str(self._measured[label]), str(rmse)))
+        rows = [("state", "truth column", "compared", "raw RMSE", "estimate RMSE", "ANEES", "95% coverage")]
+        for label, score in estimated.items():
+            columns = ", ".join(truth.columns[state] for state in score.states) if len(score.states) <= 3 else "..."
+            rows.append((label, columns, f"{score.count} of {self._count}", measured[label].cells()[0], *score.cells()))
         lines = [f"Against {truth.path}, interpolated to each estimate's time:", *align_columns(rows)]
         if self._unmatched:
             lines.append(f"Not compared, for want of a truth column: {', '.join(self._unmatched)}")

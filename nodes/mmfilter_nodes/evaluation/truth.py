@@ -9,18 +9,21 @@ from array import array
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.tables.table import Table, open_log
+from mmfilter_nodes.logs.tables.text import normalise_name
 
 if TYPE_CHECKING:
     from mmfilter import Array, EstimatorConfig
 
 MAX_GAP_IN_PERIODS = 5
 """The truth is not interpolated across a longer gap, because a straight line would be too inaccurate."""
-# Only SI units match, because a column in degrees or feet would be compared with a state in other units.
+# Only these units match, because a column in feet would be compared with a state in metres.
 _UNITS = ("m", "mps", "m_s", "mps2", "m_s2", "rad", "radps", "rad_s")
+_DEGREES = ("deg", "degrees", "degps", "deg_s", "dps")
 _Angle = TypeVar("_Angle", float, "Array")
 
 
@@ -32,7 +35,8 @@ class Truth:
         self._angles = config.angles
         with open_log(path) as file:
             table = Table(path, file)
-            indices = _match_columns(table, config)
+            matches = _match_columns(table, config)
+            indices = {state: match.column for state, match in matches.items()}
             self.columns = {state: table.names[index] for state, index in indices.items()}
             time = table.find(time_column) if time_column else None
             time = table.time_column(None) if time is None else time
@@ -44,9 +48,17 @@ class Truth:
                 for state, index in indices.items():
                     value = table.number(row, index)
                     values[state].append(math.nan if value is None else value)
-        position = [state for state in position_states(config) if state in indices]
-        self.leading_states = position or list(indices)
-        """The position's states, or all matched states if there is no position.
+        for state, match in matches.items():
+            in_degrees = self._is_in_degrees(state, match.in_degrees, values[state])
+            if in_degrees is None:
+                del values[state], self.columns[state]
+            elif in_degrees:
+                values[state] = array("d", map(math.radians, values[state]))
+        if not values:
+            raise FileError(f"{path}: has no column whose unit is known; end the names in _deg or _rad")
+        position = [state for state in position_states(config) if state in values]
+        self.leading_states = position or [each for each in values if each not in config.added_states] or list(values)
+        """The position's states, or all the model's matched states if there is no position.
 
         Their joint error is a run's headline figure, and is what `fit` minimises.
         """
@@ -55,6 +67,25 @@ class Truth:
         self._values = {state: array("d", (column[row] for row in order)) for state, column in values.items()}
         periods = [later - earlier for earlier, later in pairwise(self.times) if later > earlier]
         self._max_gap = MAX_GAP_IN_PERIODS * statistics.median(periods or [0.0])
+
+    def _is_in_degrees(self, state: str, by_name: bool | None, values: Sequence[float]) -> bool | None:
+        """Settles the unit of a column from its values where its name does not. Returns None if they cannot either."""
+        if by_name or (by_name is False and state not in self._angles):
+            return by_name
+        known = [value for value in values if math.isfinite(value)]
+        largest = max(map(abs, known), default=0.0)
+        verdict: bool | None
+        if largest <= 360 and any(abs(later - earlier) > 270 for earlier, later in pairwise(known)):
+            verdict, words = True, "wraps around as degrees do, so it is read as degrees"
+        elif by_name is False:
+            return False
+        elif largest <= math.tau:
+            verdict, words = False, "is read as radians, although a sensor reads a column of that name in degrees"
+        else:
+            verdict, words = None, "may be in degrees, like the sensor's of that name, so it is not compared"
+        text = "%s: the column %r %s. To state its unit, name it %s_deg or %s_rad"
+        logger.warning(text, self.path, self.columns[state], words, state, state)
+        return verdict
 
     def at(self, time: float) -> dict[str, float]:
         """Returns the true values at a time, or an empty dictionary if the truth does not cover it."""
@@ -94,22 +125,48 @@ def direct_channels(config: EstimatorConfig) -> dict[str, Sequence[str]]:
     return {name: states for name, states in channels.items() if set(states) <= set(config.states)}
 
 
+def unit_factors(config: EstimatorConfig, sensor: str) -> list[float]:
+    """Returns, for each of a sensor's channels, the factor from its own unit to that of states and residuals."""
+    in_degrees = config.degree_channels(sensor)
+    return [math.radians(1) if channel in in_degrees else 1.0 for channel in config.channels(sensor)]
+
+
 def position_states(config: EstimatorConfig) -> list[str]:
     """Returns the states that make up the position: the model's axes, or else any of x, y and z."""
     return [name for name in getattr(config.model, "axes", ("x", "y", "z")) if name in config.states]
 
 
-def _match_columns(table: Table, config: EstimatorConfig) -> dict[str, int]:
+class _Match(NamedTuple):
+    """A state's column in the truth."""
+
+    column: int
+    in_degrees: bool | None
+    """It is None where the column is named both as the state, and as a sensor's column in degrees."""
+
+
+def _match_columns(table: Table, config: EstimatorConfig) -> dict[str, _Match]:
     """Returns each state's column, which is named after the state or as in a direct sensor's `columns`."""
-    candidates = {state: [state, *(f"{state}_{unit}" for unit in _UNITS)] for state in config.states}
-    for name, states in direct_channels(config).items():
-        for state, column in zip(states, config.sensors[name].columns or (), strict=False):
-            candidates[state].insert(1, column)
-    found = {
-        state: next((index for name in names if (index := table.find(name)) is not None), None)
-        for state, names in candidates.items()
+    columns = {
+        name: dict(zip(config.channels(name), sensor.columns or config.channels(name), strict=True))
+        for name, sensor in config.sensors.items()
     }
-    matched = {state: index for state, index in found.items() if index is not None}
+    degrees = {normalise_name(columns[name][each]) for name in columns for each in config.degree_channels(name)}
+    direct, matched = list(direct_channels(config))[::-1], {}
+    for state in config.states:
+        read = [columns[name][state] for name in direct if state in columns[name]]
+        candidates: list[tuple[str, bool | None]] = [
+            *(
+                (each, normalise_name(each) in degrees)
+                for each in read
+                if normalise_name(each) != normalise_name(state)
+            ),
+            *((f"{state}_{unit}", unit in _DEGREES) for unit in (*_UNITS, *_DEGREES)),
+        ]
+        is_in_doubt = normalise_name(state) in degrees
+        for column, in_degrees in [*candidates, (state, None)] if is_in_doubt else [(state, False), *candidates]:
+            if (index := table.find(column)) is not None:
+                matched[state] = _Match(index, in_degrees)
+                break
     if not matched:
         raise FileError(
             f"{table.path}: no column matches a state. Expected one of {', '.join(config.states)}, with or "

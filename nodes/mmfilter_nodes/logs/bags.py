@@ -19,6 +19,7 @@ from mmfilter_nodes.ros.names import RANGE
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
+    from mmfilter_nodes.ros.frames import WorldFrames
     from mmfilter_nodes.ros.inputs import RosInput
 
 
@@ -46,14 +47,14 @@ def typestore(distribution: str) -> Any:
 
 
 @contextlib.contextmanager
-def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig) -> Iterator[BagReader]:
+def open_bag(path: Path, sensors: Sequence[str], config: EstimatorConfig, frames: WorldFrames) -> Iterator[BagReader]:
     """Opens a bag, and yields a reader of the messages for these sensors."""
     require_rosbags(path)
     from mmfilter_nodes.logs.storage.opening import open_storage
     from mmfilter_nodes.ros.inputs import ros_inputs
 
     with open_storage(path) as storage:
-        yield BagReader(path, storage, [each for each in ros_inputs(config) if each.sensor in sensors])
+        yield BagReader(path, storage, [each for each in ros_inputs(config, frames) if each.sensor in sensors])
 
 
 class BagReader:
@@ -82,6 +83,10 @@ class BagReader:
     @property
     def fraction_read(self) -> float:
         return min(self._count / max(self._total, 1), 1.0)
+
+    @property
+    def repeats(self) -> int:
+        return sum(ros_input.skipped["repeated"] for ros_input in self._present)
 
     def __iter__(self) -> Iterator[LogEntry]:
         for channel, message in self._messages():

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from mmfilter_nodes.logs.tables.layouts import model_states
+
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
 
@@ -18,7 +20,7 @@ _HEIGHT_TOLERANCE, _MAX_ITERATIONS = 1e-4, 20
 
 def geodetic_forms(config: EstimatorConfig) -> dict[str, Any]:
     """Returns the observation form of each geodetic sensor, by the sensor's name."""
-    forms = {name: sensor.observation(config.states) for name, sensor in config.sensors.items()}
+    forms = {name: sensor.observation(model_states(config)) for name, sensor in config.sensors.items()}
     return {name: form for name, form in forms.items() if getattr(form, "geodetic", False)}
 
 

@@ -1,4 +1,4 @@
-"""Interleaves logs by time, keeping each one's own order.
+"""Interleaves logs by the times at which their readings were taken, keeping each one's own order.
 
 Merging by the stamps alone would fail in three ways. One stamp far in the future would hold back the rest of its log
 until the others had ended. Where the clock restarts, one log would begin its second pass before the others had
@@ -151,11 +151,11 @@ def _placed(log: Iterable[LogEntry], slack: float) -> Iterator[_Placed]:
                 if (entry := next(entries, None)) is None:
                     return
                 coming.append(entry)
-            yield coming[index].measurement.stamp
+            yield coming[index].time
 
     level, first, previous = -math.inf, math.inf, math.nan
     while coming:
-        stamp, drop = coming[0].measurement.stamp, None
+        stamp, drop = coming[0].time, None
         if stamp < level - slack:
             # A stuck clock is examined only once.
             if stamp != previous and (drop := _find_drop(coming_stamps(MAX_RUN), level, slack, first)):

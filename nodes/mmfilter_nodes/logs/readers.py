@@ -45,6 +45,13 @@ class LogEntry(NamedTuple):
     log: LogReader
     location: int
     """The number of the line or message. By the time that an entry is refused, its log may have been read further."""
+    delay: float = 0.0
+    """The sensor's delay, which a `LogSet` fills in."""
+
+    @property
+    def time(self) -> float:
+        """When the reading was taken."""
+        return self.measurement.stamp - self.delay
 
     def error(self, problem: Exception) -> FileError:
         """Returns an error that states the problem, with the file and the line or message that caused it."""
@@ -61,6 +68,9 @@ class TableReader:
         self._controls = [table.find(name) for name in config.controls]
         self.controls = {name for name in config.controls if table.find(name) is not None}
         self.inputs: list[str | None] = [layout.sensor for layout in layouts] or [None]
+        self._delayed = {layout.sensor for layout in layouts if self.controls and config.delay(layout.sensor)}
+        """The sensors whose readings cannot carry a row's control inputs, which would be delayed with them."""
+        self.inputs += [None] if self._delayed else []
         self._unknown_ids: set[str] = set()
         self._skipped = 0
         self._time = table.time_column(time_column)
@@ -70,7 +80,7 @@ class TableReader:
 
     def __iter__(self) -> Iterator[LogEntry]:
         table, control = self._table, None
-        only = self._layouts[0] if len(self._layouts) == 1 else None
+        only = self._layouts[0] if len(self._layouts) == 1 and not self._delayed else None
         for count, row in enumerate(self._rows()):
             stamp, stamp_ns = float(count), None
             if self._time is not None:
@@ -95,7 +105,11 @@ class TableReader:
                 self._skipped += not entries
             # A row with no value at all is still a step, and gives a prediction.
             present = [entry for entry in entries if any(value is not None for value in entry.measurement.values)]
-            yield from present or entries[:1]
+            if self._delayed and entries and control:
+                commands = self._entry(None, Measurement(stamp, control), stamp_ns)
+                yield from self._with_own_stamp(commands, present, entries[0])
+            else:
+                yield from present or entries[:1]
 
     def error(self, location: int, problem: str) -> FileError:
         return FileError(f"{self._table.path}: line {location}: {problem}")
@@ -109,6 +123,15 @@ class TableReader:
     def _entry(self, sensor: str | None, measurement: Measurement, stamp_ns: int | None) -> LogEntry:
         exact = measurement if stamp_ns is None else measurement._replace(stamp_ns=stamp_ns)
         return LogEntry(sensor, exact, self, self._table.line)
+
+    def _with_own_stamp(self, commands: LogEntry, present: list[LogEntry], empty: LogEntry) -> list[LogEntry]:
+        """Returns a row's entries, with its control inputs on the readings that have no delay, or else on their own."""
+        has_commands = any(value is not None for value in commands.measurement.values)
+        alone = [commands] if has_commands and all(entry.sensor in self._delayed for entry in present) else []
+        return [
+            each._replace(measurement=each.measurement._replace(control=None)) if each.sensor in self._delayed else each
+            for each in alone + present or [empty]
+        ]
 
     def _rows(self) -> Iterator[list[str]]:
         """Returns the rows in the file's order, or sorted by time if they are reversed, shuffled or grouped."""

@@ -6,21 +6,24 @@ import contextlib
 import io
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from mmfilter import unknown_name
+from mmfilter_nodes.bus.messages import input_delays
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.bags import BagReader, is_bag, open_bag
+from mmfilter_nodes.logs.delays import in_order_taken
 from mmfilter_nodes.logs.merging import merge
 from mmfilter_nodes.logs.outputs import same_file
 from mmfilter_nodes.logs.readers import LogEntry, LogReader, RecordingReader, TableReader
 from mmfilter_nodes.logs.recording import Recording, is_recording
 from mmfilter_nodes.logs.tables.layouts import Layout, channel_columns, find_layout, require_layout
 from mmfilter_nodes.logs.tables.table import Table, open_log
+from mmfilter_nodes.ros.frames import WorldFrames
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
@@ -44,7 +47,7 @@ class LogSource(NamedTuple):
 
 @dataclass(frozen=True)
 class LogSet:
-    """The open logs of one run. Iterating over it gives all their entries, merged by time."""
+    """The open logs of one run. Iterating over it gives all their entries, in the order they were taken."""
 
     files: Sequence[io.BufferedReader]
     logs: Sequence[LogReader]
@@ -65,6 +68,10 @@ class LogSet:
         """Returns a line for each table with rows that fed no sensor, which counts them."""
         return [line for log in self.logs if isinstance(log, TableReader) and (line := log.skipped_rows())]
 
+    def counters(self) -> dict[str, int]:
+        """Counts the messages so far that were left out as repeats."""
+        return {"repeated": sum(log.repeats for log in self.logs if isinstance(log, BagReader))}
+
     def warn_of_missing_inputs(self) -> None:
         """Warns of each sensor and control input that no log feeds."""
         for name, sensor in self.config.sensors.items():
@@ -81,7 +88,18 @@ class LogSet:
 
     def __iter__(self) -> Iterator[LogEntry]:
         # A control input drives the step up to its stamp, so it goes before the readings with that stamp.
-        return merge(sorted(self.logs, key=lambda log: not log.controls), self.config.history)
+        logs = sorted(self.logs, key=lambda log: not log.controls)
+        return merge([self._with_delays(log) for log in logs], self.config.history)
+
+    def _with_delays(self, log: LogReader) -> Iterable[LogEntry]:
+        delays = {name: delay for name, delay in input_delays(self.config).items() if name in log.inputs}
+        if not any(delays.values()):
+            return log
+        entries = (entry._replace(delay=delays[entry.sensor]) for entry in log)
+        # A recording keeps its order, so that it gives again what the live estimator gave.
+        if len(set(delays.values())) == 1 or isinstance(log, RecordingReader):
+            return entries
+        return in_order_taken(entries, delays, self.config.history)
 
 
 @contextlib.contextmanager
@@ -93,10 +111,11 @@ def open_logs(sources: Sequence[LogSource], config: EstimatorConfig, time_column
         files: list[io.BufferedReader] = []
         logs: list[LogReader] = []
         tables: dict[Table, list[Layout]] = {}
+        frames = WorldFrames()
         for path, sensor in sources:
             candidates = [sensor] if sensor else unassigned
             if is_bag(path):
-                logs.append(stack.enter_context(open_bag(path, candidates, config)))
+                logs.append(stack.enter_context(open_bag(path, candidates, config, frames)))
                 continue
             files.append(file := stack.enter_context(open_log(path)))
             if is_recording(file):

@@ -15,6 +15,7 @@ from mmfilter_nodes.errors import BusError
 from mmfilter_nodes.logs.geodetic import COORDINATES, describe_origin
 from mmfilter_nodes.monitoring.listening import WAIT_SECONDS, bus_address, messages, sanitise, subscribed
 from mmfilter_nodes.runtime.diagnostics import PERIOD_SECONDS
+from mmfilter_nodes.text import listed
 
 REPORT_ROUND_SECONDS = 1.5 * PERIOD_SECONDS
 """Every live node reports within this time."""
@@ -125,7 +126,11 @@ def _origin(report: Body) -> Iterator[str]:
 def _problems(report: Body) -> Iterator[object]:
     if count := _map(report, "counters").get("inconsistent"):
         yield f"inconsistent estimates so far: {sanitise(count, 20)}"
+    if count := _map(report, "counters").get("repeated"):
+        yield f"repeated messages left out so far: {sanitise(count, 20)}"
     for sensor in (by_sensor := _map(report, "sensors")):
+        if isinstance(silent := _map(by_sensor, sensor).get("silent_channels"), list):
+            yield f"sensor {sanitise(sensor, 60)} is silent on {listed([sanitise(channel, 60) for channel in silent])}"
         if misfits := _map(_map(by_sensor, sensor), "misfits"):
             channels = ", ".join(f"{sanitise(channel, 60)} ({sanitise(kind, 20)})" for channel, kind in misfits.items())
             yield f"sensor {sanitise(sensor, 60)} does not fit on {channels}"

@@ -11,10 +11,11 @@ Rows stream through one at a time. Only smoothing holds a whole log in memory.
 
 import contextlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mmfilter import Estimator, MMFilterError
+from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.console import print_lines
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.estimator_file import load_config
@@ -44,6 +45,7 @@ def run_logs(
     smooth: bool = False,
     report: Path | None = None,
     geodetic: bool = False,
+    on_estimate: Callable[[Body], object] = lambda body: None,
 ) -> None:
     """Runs an estimator over the logs, writes its estimates and any report, and prints a summary."""
     sources = [LogSource.parse(argument) for argument in logs]
@@ -81,18 +83,21 @@ def run_logs(
                     if has_origin:
                         body["origin"] = tracker.estimate(index).origin
                     write(body)
+                    on_estimate(body)
                     summary.add_estimate(body, tracker.estimate(index).innovations if report else None)
             show_progress()
         warn_of_held_back(estimator)
+        tracker.health.silent.warn(log_set.inputs, "throughout the log")
         if smooth:
             for body, innovations in segmenter.smooth(estimator):
                 write(body)
+                on_estimate(body)
                 summary.add_estimate(body, innovations)
 
         # The files are still partial here, so a failure leaves any earlier output in place.
         if not summary.statuses:
             raise FileError(f"{', '.join(logs)}: no measurement gave an estimate")
-        lines = summary.finish(tracker, output) + log_set.skipped_rows()
+        lines = summary.finish(tracker, log_set, output)
         if page and summary.report_data:
             from mmfilter_nodes.evaluation.reports.page import render
 

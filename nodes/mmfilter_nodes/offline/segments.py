@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mmfilter import Array, Estimate, Estimator, EstimatorConfig, Track
-from mmfilter_nodes.bus.messages import Body, estimate_body
+from mmfilter_nodes.bus.messages import Body, estimate_body, input_delays
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.estimation.tracking import SET_ASIDE, rank
 from mmfilter_nodes.logs.readers import LogEntry
@@ -23,25 +23,29 @@ class Segment:
         self._config = config
         self._width = max(len(config.channels(name)) for name in config.sensors)
         self._first_sensor = next(iter(config.sensors))
-        self._sensors: list[str] = []
-        self._times, self._values, self._variances = array("d"), array("d"), array("d")
+        self._delays = input_delays(config)
+        self._sensors: list[str | None] = []
+        self._stamps, self._values, self._variances = array("d"), array("d"), array("d")
         self._controls, self._innovations = array("d"), array("d")
         self._stamps_ns = array("q")  # 0 where a measurement has none
         self._matrices: dict[int, Array] = {}
+        self._covariances: dict[int, Array] = {}
 
     def __len__(self) -> int:
-        return len(self._times)
+        return len(self._stamps)
 
     def add(self, entry: LogEntry, estimate: Estimate) -> None:
         """Appends an entry, with the innovations of the estimate that the filter gave for it."""
-        stamp, values, variances, matrix, control, stamp_ns = entry.measurement
+        stamp, values, variances, matrix, control, _, covariance = entry.measurement
         if entry.sensor is None:
             values, control = (), values
+        elif covariance is not None:
+            self._covariances[len(self)], variances = np.array(covariance, float), None
         if matrix is not None:
             self._matrices[len(self)] = np.array(matrix, float)
-        self._sensors.append(entry.sensor or self._first_sensor)
-        self._times.append(stamp)
-        self._stamps_ns.append(stamp_ns or 0)
+        self._sensors.append(entry.sensor)
+        self._stamps.append(stamp)
+        self._stamps_ns.append(entry.measurement.earlier_by(self._delays[entry.sensor]).stamp_ns or 0)
         self._values.extend(_padded(values, self._width))
         self._variances.extend(_padded(variances or (), self._width))
         self._controls.extend(_padded(control or (), len(self._config.controls)))
@@ -49,16 +53,18 @@ class Segment:
 
     @property
     def times(self) -> Array:
-        return np.array(self._times)
+        """When each measurement was taken."""
+        return np.asarray(np.subtract(self._stamps, [self._delays[sensor] for sensor in self._sensors]))
 
     def arguments(self) -> dict[str, Any]:
         """Returns the measurements as keyword arguments for `Estimator.smooth` and `mmfilter.fit`."""
         variances = self._table(self._variances)
         return {
-            "ys": self._table(self._values),
-            "times": self.times,
-            "sensor": self._sensors,
+            "ys": self._rows_of_values(),
+            "times": np.array(self._stamps),
+            "sensor": [sensor or self._first_sensor for sensor in self._sensors],
             "variances": None if np.isnan(variances).all() else variances,
+            "covariances": [self._covariances.get(row) for row in range(len(self))] if self._covariances else None,
             "C": self._stacked_matrices() if self._matrices else None,
             "controls": self._table(self._controls) if self._config.controls else None,
         }
@@ -74,6 +80,14 @@ class Segment:
                 fields["stamp_ns"] = stamp_ns
             yield fields, innovations[row, : len(fields["weights"])]
 
+    def _rows_of_values(self) -> Array | list[Array | None]:
+        """Returns a table, unless rows with only control inputs must be None to escape the first sensor's delay."""
+        table = self._table(self._values)
+        if not (self._delays[self._first_sensor] and None in self._sensors):
+            return table
+        counts = {name: len(self._config.channels(name)) for name in self._config.sensors}
+        return [row[: counts[sensor]] if sensor else None for sensor, row in zip(self._sensors, table, strict=True)]
+
     def _table(self, numbers: array[float]) -> Array:
         """Returns a flat buffer as an array with a row for each measurement."""
         return np.array(numbers).reshape(len(self), -1)
@@ -81,7 +95,9 @@ class Segment:
     def _stacked_matrices(self) -> Array:
         """Returns each measurement's own C, with zeros for the rows that have no values."""
         measured = np.flatnonzero(~np.isnan(self._table(self._values)).all(axis=1)).tolist()
-        if len(set(self._sensors)) > 1 or not self._matrices.keys() >= set(measured):
+        if len({sensor or self._first_sensor for sensor in self._sensors}) > 1 or not self._matrices.keys() >= set(
+            measured
+        ):
             raise FileError(
                 f"sensor {self._sensors[next(iter(self._matrices))]!r} brings a C with its measurements: to smooth "
                 "or fit, expected it to be the only sensor, and every measurement to have one"

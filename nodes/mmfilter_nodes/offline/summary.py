@@ -10,6 +10,7 @@ from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.scoring import Scorecard
 from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.logs.readers import LogEntry
+from mmfilter_nodes.logs.sources import LogSet
 from mmfilter_nodes.offline.origins import OriginLog
 
 
@@ -17,7 +18,7 @@ class RunSummary:
     """Is given every log entry and estimate of a run. It scores them if there is a truth."""
 
     def __init__(self, config: EstimatorConfig, truth: Truth | None, *, is_smoothed: bool, has_report: bool) -> None:
-        self._states, self._is_smoothed = config.states, is_smoothed
+        self._is_smoothed = is_smoothed
         self._scorecard = Scorecard(truth, config) if truth else None
         self.report_data = ReportData(config, truth, is_smoothed=is_smoothed) if has_report else None
         self.statuses: Counter[str] = Counter()
@@ -27,7 +28,7 @@ class RunSummary:
     def add_entry(self, entry: LogEntry, estimator: Estimator) -> None:
         """Scores a measurement that the estimator has just had, and gives it to a report's plain Kalman filter."""
         if self._scorecard and entry.sensor is not None:
-            self._scorecard.add_measurement(entry.sensor, entry.measurement.stamp, entry.measurement.values)
+            self._scorecard.add_measurement(entry.sensor, entry.time, entry.measurement.values)
         if self.report_data and self.report_data.baseline:
             self.report_data.baseline.step(entry, estimator.origin)
 
@@ -38,15 +39,16 @@ class RunSummary:
         if "origin" in body:
             self._origins.add(body["stamp"], body["origin"])
         if self._scorecard:
-            self._scorecard.add_estimate(body["stamp"], dict(zip(self._states, body["mean"], strict=True)))
+            self._scorecard.add_estimate(body)
         if self.report_data and innovations is not None:
             self.report_data.add(body, innovations)
 
-    def finish(self, tracker: Tracker, output: Path | None) -> list[str]:
+    def finish(self, tracker: Tracker, log_set: LogSet, output: Path | None) -> list[str]:
         """Completes the report's data, and returns the summary's lines. Raises if the truth covers no estimate."""
+        counters = tracker.counters() | log_set.counters()
         kind = "smoothed estimates" if self._is_smoothed else "estimates"
         lines = [f"{self.statuses.total()} {kind}" + (f" written to {output}" if output else "")]
-        for title, counts in (("status", self.statuses), ("solver", self._solvers), ("counters", tracker.counters())):
+        for title, counts in (("status", self.statuses), ("solver", self._solvers), ("counters", counters)):
             if counted := ", ".join(f"{name} {count}" for name, count in counts.items() if name and count):
                 lines.append(f"  {title}: {counted}")
         lines += [line + " (by the forward filter)" * self._is_smoothed for line in tracker.health.summary()]
@@ -57,6 +59,7 @@ class RunSummary:
         if self.report_data:
             raw_error = self._scorecard.raw if self._scorecard else None
             self.report_data.origins, self.report_data.origin_move = origins, move
+            self.report_data.silences = tracker.health.silent.findings()
             self.report_data.misfits = tracker.health.misfits.commonest_first()
-            self.report_data.finish(tracker.counters(), tracker.health.sensors(), raw_error)
-        return lines
+            self.report_data.finish(counters, tracker.health.sensors(), raw_error)
+        return lines + log_set.skipped_rows()

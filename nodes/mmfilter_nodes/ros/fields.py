@@ -21,6 +21,8 @@ RATES = ("roll_rate", "pitch_rate", "yaw_rate")
 BODY_ACCELERATION, WORLD_ACCELERATION = ("body_ax", "body_ay", "body_az"), ("world_ax", "world_ay", "world_az")
 FIX = ("latitude", "longitude", "altitude")
 
+MARKED = -math.inf
+"""Stands for a variance that the message gives as -1."""
 _NEGLIGIBLE = 1e-4
 """Smaller matrix entries count as zero. A right angle written as 1.5708 gives such entries in its rotation."""
 
@@ -30,6 +32,8 @@ class Mount(NamedTuple):
 
     offset: Array
     rotation: Array
+    world: Array | None = None
+    """The rotation to east, north, up, if the sensor's orientation is from other axes."""
 
 
 class Quantity(NamedTuple):
@@ -47,6 +51,8 @@ class Quantity(NamedTuple):
         covariance = matrix @ np.where(known, self.covariance, 0.0) @ matrix.T
         unknown = depends @ ~known.diagonal()
         covariance[unknown, unknown] = np.nan
+        marked = depends @ (self.covariance.diagonal() == MARKED)
+        covariance[marked, marked] = MARKED
         return Quantity(values, covariance)
 
     def part(self, start: int) -> Quantity:
@@ -60,7 +66,7 @@ def _quantity(values: Sequence[float], covariance: Any) -> Quantity:
     size = len(values)
     matrix = np.zeros((size, size)) if covariance is None else np.array(covariance, dtype=float).reshape(size, size)
     absent, unknown = matrix[0, 0] == -1, ~(matrix.diagonal() > 0)
-    matrix[unknown, unknown] = np.nan
+    matrix[unknown, unknown] = np.where(matrix.diagonal()[unknown] == -1, MARKED, np.nan)
     return Quantity(np.full(size, np.nan) if absent else np.array(values, dtype=float), matrix)
 
 
@@ -71,7 +77,9 @@ def _xyz(vector: Any) -> list[float]:
 def _attitude(orientation: Any, covariance: Any, mount: Mount) -> Array | None:
     """Returns the rotation from the body frame to the world frame, or None if the message has no orientation."""
     rotation = rotation_of([*_xyz(orientation), orientation.w])
-    return None if rotation is None or (covariance is not None and covariance[0] == -1) else rotation @ mount.rotation.T
+    if rotation is None or (covariance is not None and covariance[0] == -1):
+        return None
+    return (rotation if mount.world is None else mount.world @ rotation) @ mount.rotation.T
 
 
 def _pose(pose: Any, covariance: Any, mount: Mount) -> Quantity:
@@ -139,11 +147,11 @@ def _world_acceleration(message: Any, mount: Mount) -> Quantity:
 
 
 def _fix(message: Any, _: Mount) -> Quantity:
-    """Returns latitude, longitude and altitude. The message's variances are east, north, up, so two are swapped."""
-    east, north, up = message.position_covariance[::4] if message.position_covariance_type else (0.0, 0.0, 0.0)
-    values = [message.latitude, message.longitude, message.altitude]
-    has_fix = message.status.status >= 0 and east != -1
-    return _quantity(values if has_fix else [math.nan] * 3, np.diag([max(north, 0.0), east, up]))
+    """Returns latitude, longitude and altitude. The message's covariance is east, north, up, so two are swapped."""
+    values = [message.longitude, message.latitude, message.altitude] if message.status.status >= 0 else [math.nan] * 3
+    east_first = _quantity(values, message.position_covariance if message.position_covariance_type else None)
+    order = [1, 0, 2]
+    return Quantity(east_first.values[order], east_first.covariance[order][:, order])
 
 
 def _range(message: Any, _: Mount) -> Quantity:

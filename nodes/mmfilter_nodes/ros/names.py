@@ -3,6 +3,7 @@
 import re
 
 ODOMETRY, TRANSFORMS, RANGE = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage", "sensor_msgs/msg/Range"
+IMU = "sensor_msgs/msg/Imu"
 ODOMETRY_TOPIC, WORLD_FRAME, BODY_FRAME = "/odometry/filtered", "map", "base_link"
 
 

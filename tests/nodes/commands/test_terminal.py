@@ -17,8 +17,8 @@ from mmfilter_nodes import console
 from mmfilter_nodes.batch import driver
 from mmfilter_nodes.batch.execution import execute
 from mmfilter_nodes.commands.main import app
+from mmfilter_nodes.evaluation.measures import Score
 from mmfilter_nodes.evaluation.plots import plot_states
-from mmfilter_nodes.evaluation.scoring import Rmse
 from mmfilter_nodes.logs.estimate_table import EstimateTable
 from mmfilter_nodes.monitoring.dashboard import Dashboard
 
@@ -77,7 +77,9 @@ def test_control_characters_in_names_are_spelt_out():
 
 def test_a_plot_of_odd_names_is_a_valid_file():
     track = {0.0: {NASTY: 1.0}, 1.0: {NASTY: 2.0}}
-    plot_states(Path("plot.svg"), [NASTY], track, {NASTY: track}, {NASTY: Rmse([NASTY])}, {NASTY: {NASTY: [0.0]}})
+    plot_states(
+        Path("plot.svg"), [NASTY], track, {NASTY: track}, {NASTY: Score([NASTY], [NASTY])}, {NASTY: {NASTY: [0.0]}}
+    )
     ElementTree.parse("plot.svg")
 
 

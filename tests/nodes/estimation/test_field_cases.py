@@ -46,7 +46,8 @@ class Offline:
             )
         self._caplog.clear()
         rows = self._run(CONFIG, "log.csv")
-        self.warnings = [record.message for record in self._caplog.records if record.levelname == "WARNING"]
+        warnings = [record.message for record in self._caplog.records if record.levelname == "WARNING"]
+        self.warnings = [each for each in warnings if "had no value on" not in each]  # a case uses few of the sensors
         self._summary = self._capsys.readouterr().out
         return [
             {key: float(row[key] or "nan") for key in ("t", *STATES, "sd_x", "min_weight")}

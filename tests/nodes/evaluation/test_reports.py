@@ -57,8 +57,8 @@ def test_the_figures_equal_a_direct_computation(gather, walk):
     for errors, overrides in ((data.errors, {}), (data.baseline.errors, {"sensors": plain})):
         track = Estimator.from_config("estimator.yaml", **overrides).filter(readings, times)
         squares = (track.means[:, 0] - true) ** 2
-        assert (errors.rmse, errors.worst) == pytest.approx((squares.mean() ** 0.5, squares.max() ** 0.5))
-        assert errors.anees == pytest.approx((squares / track.covariances[:, 0, 0]).mean())
+        assert (errors.score.rmse, errors.worst) == pytest.approx((squares.mean() ** 0.5, squares.max() ** 0.5))
+        assert errors.score.anees == pytest.approx((squares / track.covariances[:, 0, 0]).mean())
     assert {100, 900, 2400} <= set(data.sensors["s"][0].outliers.rows[:, 0])
     assert judge(data).level == Level.GOOD
 

@@ -61,14 +61,15 @@ def test_truth_is_matched_by_name_and_interpolated_but_not_across_holes(tmp_path
     path.write_text("time,east_m,y_m,vx_kmh\n" + "".join(f"{t},{t},{-t},0\n" for t in times))
     config = EstimatorConfig.load(shipped / "gnss.yaml")
     scorecard = Scorecard(Truth(path, config, None), config)
-    scorecard.add_estimate(200, {"x": 0, "y": 0})
+    covariance = [[25.0 * (row == column) for column in range(4)] for row in range(4)]
+    scorecard.add_estimate({"stamp": 200, "mean": [0, 0, 0, 0], "covariance": covariance})
     with pytest.raises(FileError, match=r"its times run from 0\.0 to 100\.0"):
         scorecard.lines()
     for time in (0.5, 50, 100):
-        scorecard.add_estimate(time, {"x": time + 3, "y": -time + 4})
+        scorecard.add_estimate({"stamp": time, "mean": [time + 3, -time + 4, 0, 0], "covariance": covariance})
         scorecard.add_measurement("gps", time, [time + 6, -time + 8])
     report = "\n".join(scorecard.lines())
-    assert re.search(r"position \(x, y\) +east_m, y_m +2 of 4 +10\.00 +5\.000", report)
+    assert re.search(r"position \(x, y\) +east_m, y_m +2 of 4 +10\.00 +5\.000 +0\.500 +100\.0%", report)
     assert report.endswith("truth column: vx, vy")
 
 

@@ -73,7 +73,7 @@ def test_fit_with_a_truth_minimises_the_position_error_that_run_leads_with(walk,
     printed = capsys.readouterr().out
     given, fitted = map(float, re.search(r"on the whole log +(\S+) +(\S+)\n.*held out", printed).groups())
     run("tuned.yaml", "drive.csv", truth="true.csv", smooth=False)
-    scored = float(re.search(r"estimate RMSE\n +position .* (\S+)\n", capsys.readouterr().out)[1])
+    scored = float(re.search(r"estimate RMSE.*\n +position .* (\S+) +\S+ +\S+%\n", capsys.readouterr().out)[1])
     assert scored == pytest.approx(fitted, rel=0.002)
     assert scored < given
 
@@ -126,7 +126,7 @@ def test_an_angles_error_wraps(capsys):
     save("dial.csv", "t,a", [0.0, 1.0, 2.0], [-3.1, 3.14, 3.1])
     save("true.csv", "t,a", [0.0, 2.0], [3.1, -3.1])
     run("dial.yaml", "dial.csv", truth="true.csv", smooth=False)
-    assert float(capsys.readouterr().out.split()[-1]) < 0.1
+    assert float(capsys.readouterr().out.split()[-3]) < 0.1
 
 
 def test_smoothing_beats_filtering_on_the_real_drive(data, shipped, capsys):

@@ -133,7 +133,7 @@ def test_ranges_go_to_the_channel_that_their_topic_or_frame_names():
         ("{topic: /a, type: Odom}", "ros.type"),
         ("{topic: a b, type: Imu}", "ros.topic: expected a ROS topic"),
         ("{topic: {vx: /a}, type: Imu}", "ros.topic: expected one topic"),
-        ("{topic: /a, type: Range, mounting: {xyz: [1, 0, 0]}}", "ros.mounting"),
+        ("{topic: /a, type: Range, ned: true}", "ros.ned: expected this key only for an Imu"),
         ("{topic: /a, type: Imu, fields: yaw, mounting: {rpy: [1, 0]}}", "ros.mounting.rpy"),
         ("{topic: /a, type: Imu, feilds: yaw}", "ros.feilds"),
     ],

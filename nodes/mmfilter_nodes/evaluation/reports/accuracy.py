@@ -7,15 +7,14 @@ import numpy as np
 
 from mmfilter import Array, Estimator, EstimatorConfig, MMFilterError
 from mmfilter_nodes.estimation.tracking import fuse
+from mmfilter_nodes.evaluation.measures import Score, errors_of
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
-from mmfilter_nodes.evaluation.truth import Truth, wrap_angle
+from mmfilter_nodes.evaluation.truth import Truth
 from mmfilter_nodes.logs.geodetic import Origin
 from mmfilter_nodes.logs.readers import LogEntry
 
 CHUNK = 2048
 """Rows are gathered this many at a time, and then handled as arrays."""
-_PINNED_VARIANCE_RATIO = 1e-10
-"""A direction with less than this share of the largest variance is pinned by a constraint, so ANEES omits it."""
 
 
 class TruthErrors:
@@ -23,20 +22,9 @@ class TruthErrors:
 
     def __init__(self, config: EstimatorConfig, truth: Truth) -> None:
         self.states = truth.leading_states
+        self.score = Score(self.states, config.states)
         self.distances = DecimatedSeries(2)
         self._config, self._truth = config, truth
-        self._indices = np.array([config.states.index(state) for state in self.states])
-        self._squares = self._normalised = 0.0
-        self._degrees_of_freedom = 0
-
-    @property
-    def rmse(self) -> float:
-        return math.sqrt(self._squares / self.distances.count) if self.distances.count else math.nan
-
-    @property
-    def anees(self) -> float:
-        """The average normalised estimation error squared, which is 1 if the stated covariance is right."""
-        return self._normalised / self._degrees_of_freedom if self._degrees_of_freedom else math.nan
 
     @property
     def worst(self) -> float:
@@ -49,19 +37,9 @@ class TruthErrors:
         """
         names = self._config.states
         true = np.array(self._truth.rows_at(times.tolist(), names))
-        errors = np.where(np.isfinite(true), means - true, math.nan)
-        angles = [names.index(name) for name in self._config.angles]
-        errors[:, angles] = wrap_angle(errors[:, angles])
-        rows = np.flatnonzero(np.isfinite(errors[:, self._indices]).all(axis=1))
-        leading = errors[np.ix_(rows, self._indices)]
-        squares = (leading**2).sum(axis=1)
-        self._squares += float(squares.sum())
-        self.distances.extend(np.column_stack([times[rows], np.sqrt(squares)]))
-
-        variances, directions = np.linalg.eigh(covariances[np.ix_(rows, self._indices, self._indices)])
-        free = variances > _PINNED_VARIANCE_RATIO * np.abs(variances[:, -1:])
-        self._normalised += float((np.einsum("tij,ti->tj", directions, leading)[free] ** 2 / variances[free]).sum())
-        self._degrees_of_freedom += int(free.sum())
+        errors = errors_of(means, true, names, self._config.angles)
+        rows, distances = self.score.extend(errors, covariances)
+        self.distances.extend(np.column_stack([times[rows], distances]))
         return np.asarray(means - errors)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from mmfilter import Array, EstimatorConfig, is_outlier
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.estimation.misfits import Misfit
+from mmfilter_nodes.evaluation.measures import Score
 from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, KalmanBaseline, TruthErrors
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
-from mmfilter_nodes.evaluation.scoring import Rmse
-from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_states
+from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_states, unit_factors
 
 
 class ReportData:
@@ -36,10 +36,12 @@ class ReportData:
         self.solvers: Counter[str] = Counter()
         self.errors = TruthErrors(config, truth) if truth else None
         self.baseline = KalmanBaseline(config, truth) if truth else None
-        self.raw: Rmse | None = None
+        self.raw: Score | None = None
         self.counters: Mapping[str, int] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
         self.misfits: Sequence[Misfit] = ()
+        self.silences: Mapping[str, str] = {}
+        """Words for the silent channels of each sensor that has any."""
         self.origins: Mapping[str, str] = {}
         """Words for the origin, and for each sensor's own, by title."""
         self.origin_move: str | None = None
@@ -55,7 +57,7 @@ class ReportData:
         if len(self._pending) >= self._chunk:
             self._flush()
 
-    def finish(self, counters: Mapping[str, int], health: Mapping[str, Mapping[str, Any]], raw: Rmse | None) -> None:
+    def finish(self, counters: Mapping[str, int], health: Mapping[str, Mapping[str, Any]], raw: Score | None) -> None:
         self.counters, self.health, self.raw = counters, health, raw if raw and raw.count else None
         if self._pending:
             self._flush()
@@ -93,7 +95,7 @@ class ReportData:
         magnitudes = np.abs(innovations)
         if self.is_smoothed:  # the smoother may reject a reading that had a small innovation in the filter
             scales = np.resize(np.asarray(self.config.sensors[sensor].noise.law().scale, float), weights.shape[1])
-            magnitudes = np.fmax(magnitudes, np.abs(residuals) / scales)
+            magnitudes = np.fmax(magnitudes, np.abs(residuals) / (scales * unit_factors(self.config, sensor)))
         outliers = is_outlier(weights, magnitudes)
         for index, channel in enumerate(self.sensors[sensor]):
             read = ~np.isnan(weights[:, index])

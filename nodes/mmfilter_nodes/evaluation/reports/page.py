@@ -78,6 +78,8 @@ def _track(data: ReportData, figures: Figures) -> Iterator[str]:
         return
     yield _element("h2", "Track")
     text = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
+    if data.fixes.count:
+        text += " Readings are drawn with any bias, gain and lever arm taken out."
     if "origin" in data.origins:
         text += f" The origin is at {data.origins['origin']}."
     drawn = constraints_on(data.config, data.plane)
@@ -94,14 +96,18 @@ def _accuracy(data: ReportData, figures: Figures) -> Iterator[str]:
         return
     yield _element("h2", "Error against the truth")
     tracks = {"This run": errors} | ({} if baseline.failure else {"Plain Kalman filter": baseline.errors})
-    rows = [(name, each.distances.count, each.rmse, each.worst, each.anees) for name, each in tracks.items()]
+    rows = [
+        (name, each.score.count, each.score.rmse, each.worst, each.score.anees, 100 * each.score.coverage)
+        for name, each in tracks.items()
+    ]
     if data.raw:
-        rows.append(("Raw readings", data.raw.count, data.raw.value, math.nan, math.nan))
-    yield _table(("track", "compared", "RMSE", "worst", "ANEES"), rows)
+        rows.append(("Raw readings", data.raw.count, data.raw.rmse, math.nan, math.nan, math.nan))
+    yield _table(("track", "compared", "RMSE", "worst", "ANEES", "95% coverage, %"), rows)
     states = ", ".join(errors.states) if len(errors.states) <= 6 else f"{len(errors.states)} states"
     text = (
         f"The distance over {states}. ANEES is 1 where the stated uncertainty is honest, and more "
-        "where it is too small. The Kalman filter has the same model and scales, with Gaussian noise and no "
+        "where it is too small. Coverage is how often the truth is inside the 95% ellipse. "
+        "The Kalman filter has the same model and scales, with Gaussian noise and no "
         "constraints; it is not tuned on its own" + (", nor smoothed." if data.is_smoothed else ".")
     )
     if baseline.failure:
@@ -127,6 +133,8 @@ def _sensors(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("p", text, "note")
     for name, channels in data.sensors.items():
         yield _element("h3", name)
+        if data.config.degree_channels(name):
+            yield _element("p", "It reads degrees, but its residuals are in radians, like the states.", "note")
         rows = map(_channel_row, channels)
         yield _table(("channel", "readings", "outliers", "outliers, %", "spread", "correlation"), rows)
         if heard := [each for each in channels if each.readings.count]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
+from mmfilter_nodes.text import listed
 
 MIN_READINGS = 30
 WIDE, FAR_TOO_WIDE, NARROW = 1.6, 3.0, 0.5
@@ -14,6 +15,8 @@ MANY_OUTLIERS, MOSTLY_OUTLIERS = 0.25, 0.5
 HIGH_ANEES, FAR_TOO_HIGH_ANEES, LOW_ANEES = 2.0, 10.0, 0.25
 WORSE = 1.1
 FEW, MOST = 0.01, 0.5
+MANY_CHANNELS = 6
+"""A sensor with more channels than a pose has is likely to list landmarks, and some may never come into view."""
 _MAX_NAMED, _MAX_MISFITS = 6, 3
 
 
@@ -60,23 +63,24 @@ def _accuracy(data: ReportData) -> Iterator[Finding]:
     if not errors.distances.count:
         yield Finding(Level.DOUBT, f"The truth never gives all of {', '.join(errors.states)} at an estimate's time.")
         return
-    references = {} if baseline.failure else {"a plain Kalman filter": baseline.errors.rmse}
+    score = errors.score
+    references = {} if baseline.failure else {"a plain Kalman filter": baseline.errors.score.rmse}
     if data.raw:
-        references["the raw readings"] = data.raw.value
+        references["the raw readings"] = data.raw.rmse
     beside = " and ".join(f"{rmse:.3g} for {name}" for name, rmse in references.items())
-    text = f"The RMS error is {errors.rmse:.3g}" + (f", against {beside}." if beside else ".")
-    if better := [name for name, rmse in references.items() if errors.rmse > WORSE * rmse]:
+    text = f"The RMS error is {score.rmse:.3g}" + (f", against {beside}." if beside else ".")
+    if better := [name for name, rmse in references.items() if score.rmse > WORSE * rmse]:
         level = Level.BAD if "the raw readings" in better else Level.DOUBT
         yield Finding(level, f"{text} That is worse than {' and '.join(better)}.")
     else:
         yield Finding(Level.GOOD, text)
-    ratio, anees = errors.anees**0.5, f"(ANEES {errors.anees:.3g})"
-    if errors.anees > HIGH_ANEES:
-        level = Level.BAD if errors.anees > FAR_TOO_HIGH_ANEES else Level.DOUBT
+    ratio, anees = score.anees**0.5, f"(ANEES {score.anees:.3g}; the 95% ellipse holds {score.coverage:.0%})"
+    if score.anees > HIGH_ANEES:
+        level = Level.BAD if score.anees > FAR_TOO_HIGH_ANEES else Level.DOUBT
         yield Finding(level, f"The stated uncertainty is too small: real errors are {ratio:.1f} times it {anees}.")
-    elif errors.anees < LOW_ANEES:
+    elif score.anees < LOW_ANEES:
         yield Finding(Level.NOTE, f"The stated uncertainty is too large: real errors are {ratio:.2g} of it {anees}.")
-    elif errors.anees >= LOW_ANEES:  # this is false for NaN, which means that constraints pin every state
+    elif score.anees >= LOW_ANEES:  # this is false for NaN, which means that constraints pin every state
         yield Finding(Level.GOOD, f"The stated uncertainty matches the real errors {anees}.")
 
 
@@ -105,7 +109,7 @@ def _consistency(data: ReportData) -> Iterator[Finding]:
     def named(test: Callable[[ChannelStatistics], bool], figure: Callable[[ChannelStatistics], str]) -> str:
         """Returns text that lists the channels that pass the test, each with its figure."""
         names = [f"{name} ({figure(channel)})" for name, channel in channels.items() if test(channel)]
-        return ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
+        return listed(names, _MAX_NAMED)
 
     def spread(channel: ChannelStatistics) -> str:
         return f"{channel.spread:.2g} times"
@@ -153,8 +157,11 @@ def _interruptions(data: ReportData) -> Iterator[Finding]:
         yield Finding(Level.DOUBT, f"{text}: {often} at time {series.rows[0, 0]:.10g}.")
     if data.origin_move:
         yield Finding(Level.DOUBT, f"The origin was {data.origin_move}.")
+    for name, words in data.silences.items():
+        is_usual = len(data.sensors[name]) > MANY_CHANNELS and data.health[name]["readings"]
+        yield Finding(Level.NOTE if is_usual else Level.DOUBT, f"Sensor {name} had {words}.")
     for name, health in data.health.items():
-        if not health["readings"]:
+        if not health["readings"] and name not in data.silences:
             yield Finding(Level.DOUBT, f"Sensor {name} gave no readings.")
         elif health["state"] in ("timed_out", "disagreeing"):
             state = "silent" if health["state"] == "timed_out" else "still disagreeing with the filter"

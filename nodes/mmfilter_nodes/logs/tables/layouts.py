@@ -7,6 +7,7 @@ channel.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import re
 from collections.abc import Hashable, Sequence
@@ -56,8 +57,9 @@ class Layout:
         noise_columns = self._find("sd_columns", settings.sd_columns)
         noise_columns = noise_columns or self._find("variance_columns", settings.variance_columns)
         self._noise_columns = noise_columns * len(columns) if len(noise_columns) == 1 else noise_columns
-        flat, width = self._find("C_columns", settings.C_columns), len(config.states)
+        flat, width = self._find("C_columns", settings.C_columns), len(model_states(config))
         self._matrix = [flat[start : start + width] for start in range(0, len(flat), width)]
+        self._covariance = _square(self._find("covariance_columns", settings.covariance_columns), len(columns))
 
     def read(self, row: Sequence[str], stamp: float, control: Sequence[float | None] | None) -> Measurement | None:
         """Returns the row's measurement, or None if the row's id is not a channel of this sensor."""
@@ -74,7 +76,9 @@ class Layout:
             for channel in channels:
                 values[channel] = number(row, self._columns[channel])
         variances = self._variances(row, values) if self._noise_columns else None
-        return Measurement(stamp, values, variances, self._rows_of_c(row, values) if self._matrix else None, control)
+        matrix = self._rows_of_c(row, values) if self._matrix else None
+        measurement = Measurement(stamp, values, variances, matrix, control)
+        return measurement.with_covariance(self._covariance_of(row, values)) if self._covariance else measurement
 
     def source_of(self, row: Sequence[str]) -> Hashable:
         """Returns a key that is equal for rows that feed the same channels."""
@@ -88,6 +92,16 @@ class Layout:
         if self._are_deviations:  # squaring keeps the sign, because drivers write -1 for unknown
             return [None if cell is None else cell * abs(cell) for cell in noise]
         return noise
+
+    def _covariance_of(self, row: Sequence[str], values: Sequence[float | None]) -> list[list[float | None]]:
+        """Returns the row's covariance, with None for the entries of the channels that have no value."""
+        return [
+            [
+                None if one is None or other is None else self._table.number(row, index)
+                for other, index in zip(values, indices, strict=True)
+            ]
+            for one, indices in zip(values, self._covariance, strict=True)
+        ]
 
     def _rows_of_c(self, row: Sequence[str], values: Sequence[float | None]) -> list[list[float]]:
         """Returns the row's own measurement matrix C, with zeros for the channels that have no value."""
@@ -103,6 +117,19 @@ class Layout:
 
     def _find(self, key: str, names: Sequence[str] | None) -> list[int]:
         return [self._table.column(name, _advice(self.sensor, key)) for name in names or ()]
+
+
+def _square(columns: Sequence[int], size: int) -> list[list[int]]:
+    """Returns a symmetric matrix's columns as rows, given all of them or its upper triangle, row by row."""
+    if len(columns) in (0, size * size):
+        return [list(columns[start : start + size]) for start in range(0, len(columns), size)]
+    upper = dict(zip(itertools.combinations_with_replacement(range(size), 2), columns, strict=True))
+    return [[upper[min(row, column), max(row, column)] for column in range(size)] for row in range(size)]
+
+
+def model_states(config: EstimatorConfig) -> Sequence[str]:
+    """Returns the states without those that sensors add. These are the ones that a sensor's C covers."""
+    return [state for state in config.states if state not in config.added_states]
 
 
 def channel_columns(config: EstimatorConfig, sensor: str) -> Sequence[str]:

@@ -1,0 +1,88 @@
+"""A sensor's `ros` key, which says where its readings are in ROS, and how the sensor is mounted."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import BeforeValidator, Field, field_validator
+
+from mmfilter import ConfigError, Name, Parameters, Vector, unknown_name
+from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
+from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
+from mmfilter_nodes.ros.names import IMU, RANGE, ros_topic
+from mmfilter_nodes.text import as_list
+
+_Fields = Annotated[Sequence[str] | None, BeforeValidator(as_list)]
+_FIELD_OF_CHANNEL = {"heading": "yaw", "speed": "body_vx", "height": "altitude"}
+_NED_TO_ENU = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
+
+
+class Mounting(Parameters):
+    """The sensor's pose in the body frame, as in a URDF joint."""
+
+    xyz: Vector = Field(default=(0.0, 0.0, 0.0), min_length=3, max_length=3, description="Metres.")
+    rpy: Vector = Field(default=(0.0, 0.0, 0.0), min_length=3, max_length=3, description="Radians.")
+
+
+class RosSettings(Parameters):
+    """A sensor's `ros` key, which says where its readings are in ROS."""
+
+    topic: str | dict[Name, str] = Field(description="The ROS topic. For Range, there may be one for each channel.")
+    type: str = Field(description="The message type, such as Imu.")
+    fields: _Fields = Field(default=None, description="A field a channel. By default, their names.")
+    mounting: Mounting | None = None
+    use_covariance: bool = Field(default=True, description="Whether the message's covariance replaces the scales.")
+    ned: bool | None = Field(default=None, description="Whether an Imu reports in north, east, down.")
+
+    @field_validator("topic", mode="before")
+    @classmethod
+    def _absolute(cls, given: object) -> object:
+        if isinstance(given, Mapping) and given:
+            return {str(channel): ros_topic(topic) for channel, topic in given.items()}
+        return ros_topic(given)
+
+    @field_validator("type")
+    @classmethod
+    def _in_full(cls, given: str) -> str:
+        """Expands a type's name, such as Imu or sensor_msgs/Imu, to its full form."""
+        for full in MESSAGE_TYPES:
+            if given in (full, full.replace("/msg/", "/"), full.rpartition("/")[2]):
+                return full
+        raise ValueError(unknown_name("type", given, [full.rpartition("/")[2] for full in MESSAGE_TYPES]))
+
+    def channels_by_topic(self, channels: Sequence[str]) -> dict[str, list[int]]:
+        """Returns the indices of the channels that each ROS topic feeds."""
+        if isinstance(self.topic, str):
+            return {self.topic: list(range(len(channels)))}
+        if self.type != RANGE:
+            raise ConfigError("expected one topic; only Range takes one for each channel", ["topic"])
+        topics: dict[str, list[int]] = {}
+        for channel, topic in self.topic.items():
+            if channel not in channels:
+                raise ConfigError(unknown_name("channel", channel, channels), ["topic"])
+            topics.setdefault(topic, []).append(channels.index(channel))
+        return topics
+
+    def fields_of(self, channels: Sequence[str]) -> Sequence[str]:
+        """Returns the message's field for each channel."""
+        known = [name for names in MESSAGE_TYPES[self.type] for name in names]
+        defaults = ["range" if self.type == RANGE else _FIELD_OF_CHANNEL.get(name, name) for name in channels]
+        fields = defaults if self.fields is None else self.fields
+        if len(fields) != len(channels):
+            raise ConfigError(f"expected one for each channel ({', '.join(channels)}), got {len(fields)}", ["fields"])
+        for field in fields:
+            if field not in known:
+                advice = "" if self.fields else ". Without this key, the channels' names are taken as the fields"
+                raise ConfigError(f"{self.type} has no {field!r}; expected {', '.join(known)}{advice}", ["fields"])
+        return fields
+
+    def mount(self) -> Mount:
+        """Returns the sensor's pose. NavSatFix and Range do not use it, as the estimator applies their lever arm."""
+        if self.ned is not None and self.type != IMU:
+            raise ConfigError(f"expected this key only for an Imu, got {self.type}", ["ned"])
+        mounting = self.mounting or Mounting()
+        points_down = self.ned and "rpy" not in mounting.model_fields_set
+        rotation = rotation_of(quaternion_of((math.pi, 0.0, 0.0) if points_down else mounting.rpy))
+        assert rotation is not None
+        return Mount(np.array(mounting.xyz), rotation, _NED_TO_ENU if self.ned else None)
