@@ -1,8 +1,7 @@
 """Measures how far a track is from the truth, and whether its covariance is honest about that."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ _PINNED_VARIANCE_RATIO = 1e-10
 """A direction with less than this share of the largest variance is pinned by a constraint, so it is left out."""
 _PINNED_VARIANCE = 1e-20
 """So is one with less variance than this, which is what rounding leaves where every direction is pinned."""
-_CHUNK_NUMBERS = 1 << 14
+_CHUNK_NUMBERS = 1 << 15
 
 
 def errors_of(values: Array, true: Array, states: Sequence[str], angles: Sequence[str]) -> Array:
@@ -89,24 +88,29 @@ class Comparison:
     def __init__(self, states: Sequence[str], angles: Sequence[str], groups: Mapping[str, Sequence[str]]) -> None:
         self._states, self._angles = states, angles
         self._scores = {label: Score(group, states) for label, group in groups.items()}
-        self._chunk = max(16, _CHUNK_NUMBERS // len(states) ** 2)
-        self._pending: list[tuple[Any, Any, Any]] = []
+        self._numbers: list[float | None] = []
+        self._steps = 0
 
-    def add(self, values: Sequence[float | None], truth: Mapping[str, float], covariance: Any = None) -> None:
+    def add(
+        self, values: Sequence[float | None], truth: Mapping[str, float], covariance: Iterable[Iterable[float]] = ()
+    ) -> None:
         """Adds a value or None for each state. Either every step has a covariance, or none has."""
-        if truth:
-            self._pending.append((values, list(map(truth.get, self._states)), covariance))
-            if len(self._pending) >= self._chunk:
-                self._flush()
+        if not truth:
+            return
+        self._steps += 1
+        for row in (values, map(truth.get, self._states), *covariance):
+            self._numbers.extend(row)
+        if len(self._numbers) >= _CHUNK_NUMBERS:
+            self._flush()
 
     def scores(self) -> dict[str, Score]:
-        if self._pending:
+        if self._steps:
             self._flush()
         return self._scores
 
     def _flush(self) -> None:
-        values, true, covariances = (np.array(part, float) for part in zip(*self._pending, strict=True))
-        errors = errors_of(values, true, self._states, self._angles)
+        rows = np.array(self._numbers, float).reshape(self._steps, -1, len(self._states))
+        errors, covariances = errors_of(rows[:, 0], rows[:, 1], self._states, self._angles), rows[:, 2:]
         for score in self._scores.values():
-            score.extend(errors, covariances if covariances.ndim == 3 else None)
-        self._pending.clear()
+            score.extend(errors, covariances if covariances.size else None)
+        self._numbers, self._steps = [], 0

@@ -68,9 +68,8 @@ class TableReader:
         self._controls = [table.find(name) for name in config.controls]
         self.controls = {name for name in config.controls if table.find(name) is not None}
         self.inputs: list[str | None] = [layout.sensor for layout in layouts] or [None]
-        self._delayed = {layout.sensor for layout in layouts if self.controls and config.delay(layout.sensor)}
-        """The sensors whose readings cannot carry a row's control inputs, which would be delayed with them."""
-        self.inputs += [None] if self._delayed else []
+        self._delayed = {layout.sensor for layout in layouts if config.delay(layout.sensor)}
+        self.inputs += [None] if self._delayed and self.controls else []
         self._unknown_ids: set[str] = set()
         self._skipped = 0
         self._time = table.time_column(time_column)
@@ -80,7 +79,7 @@ class TableReader:
 
     def __iter__(self) -> Iterator[LogEntry]:
         table, control = self._table, None
-        only = self._layouts[0] if len(self._layouts) == 1 and not self._delayed else None
+        only = self._layouts[0] if len(self.inputs) == len(self._layouts) == 1 else None
         for count, row in enumerate(self._rows()):
             stamp, stamp_ns = float(count), None
             if self._time is not None:
@@ -105,9 +104,9 @@ class TableReader:
                 self._skipped += not entries
             # A row with no value at all is still a step, and gives a prediction.
             present = [entry for entry in entries if any(value is not None for value in entry.measurement.values)]
-            if self._delayed and entries and control:
-                commands = self._entry(None, Measurement(stamp, control), stamp_ns)
-                yield from self._with_own_stamp(commands, present, entries[0])
+            if self._delayed and entries:
+                commands = self._entry(None, Measurement(stamp, control or ()), stamp_ns)
+                yield from self._sparing_delays(commands, present, entries)
             else:
                 yield from present or entries[:1]
 
@@ -124,13 +123,14 @@ class TableReader:
         exact = measurement if stamp_ns is None else measurement._replace(stamp_ns=stamp_ns)
         return LogEntry(sensor, exact, self, self._table.line)
 
-    def _with_own_stamp(self, commands: LogEntry, present: list[LogEntry], empty: LogEntry) -> list[LogEntry]:
-        """Returns a row's entries, with its control inputs on the readings that have no delay, or else on their own."""
+    def _sparing_delays(self, commands: LogEntry, present: list[LogEntry], every: list[LogEntry]) -> list[LogEntry]:
+        """Returns a row's entries, such that a sensor's delay moves neither its control inputs nor its prediction."""
+        delayed = self._delayed
         has_commands = any(value is not None for value in commands.measurement.values)
-        alone = [commands] if has_commands and all(entry.sensor in self._delayed for entry in present) else []
+        alone = [commands] if has_commands and all(entry.sensor in delayed for entry in present) else []
         return [
-            each._replace(measurement=each.measurement._replace(control=None)) if each.sensor in self._delayed else each
-            for each in alone + present or [empty]
+            each._replace(measurement=each.measurement._replace(control=None)) if each.sensor in delayed else each
+            for each in (alone + present) or [min(every, key=lambda entry: entry.sensor in delayed)]
         ]
 
     def _rows(self) -> Iterator[list[str]]:

@@ -20,7 +20,7 @@ def read(path, *columns):
 
 
 def scores(output):
-    found = re.findall(r"(unconstrained|mmfilter) +([\d.]+) +\(600 steps\) +(.*)", output)
+    found = re.findall(r"(unconstrained|mmfilter) +([\d.]+) +\(600 steps\) +(.*?) +ANEES", output)
     return {label: (float(rmse), breaches) for label, rmse, breaches in found}
 
 

@@ -142,3 +142,10 @@ def test_control_inputs_in_a_delayed_sensors_rows_keep_their_stamps(smooth):
     together = table(2.5, both="t,u,x\n" + "".join(f"{t},{u},{x}\n" for t, u, x in rows))
     commands, readings = "".join(f"{t},{u}\n" for t, u, _ in rows), "".join(f"{t - 2.5},{x}\n" for t, _, x in rows)
     assert together == table(0, commands=f"t,u\n{commands}", readings=f"t,x\n{readings}")
+
+
+def test_an_empty_row_keeps_its_stamp_beside_a_sensor_without_a_delay():
+    other = "  other: {type: direct, states: [x], columns: [b], noise: {type: gaussian, scale: 1}}"
+    Path("plant.yaml").write_text(INTEGRATOR.replace("DELAY", "2.5") + other)
+    Path("log.csv").write_text("t,u,x,b\n5,1,0,0\n6,,,\n")
+    assert column(run(["log.csv"], "plant.yaml"), "t") == [2.5, 5, 6]
