@@ -22,8 +22,8 @@ _UNIT_FACTORS = (1.0, 3.281, 100.0, 1000.0)
 """The ranges of a lone sensor may be in feet, centimetres or millimetres."""
 _DELAYS = (0.15, 0.4, 1.0, 2.5, 6.0, 18.0)
 """The delays that are tried first, with both signs. GPS time is 18 s ahead of UTC."""
-_REFINEMENTS, _LEAST_DELAY, _PROMISING = 6, 0.05, 3.0
-"""The best of those is refined if it gains the last of these in log-likelihood."""
+_LEAST_DELAY, _PROMISING = 0.05, 3.0
+"""The best of those is refined if it gains the second of these in log-likelihood."""
 
 
 class Cure(NamedTuple):
@@ -162,27 +162,33 @@ class Cures:
             return
         own = readings.times[self._rows] - stated
         others = own if self._rows.all() else readings.times[~self._rows]
-        gains, tuning = {0.0: 0.0}, self._base.tuning  # its wider noises make the gain a smooth function of the delay
-
-        def best_of(*delays: float) -> float:
-            for delay in delays:
-                trial = self._run({"delay": stated + delay}, tuning)
-                gains[delay] = trial.gain_over(self._base) if trial else -math.inf
-            return max(gains, key=gains.__getitem__)
-
         start = own.min() - others.min()
         coarse = [sign * delay for delay in _DELAYS if delay < np.ptp(own) / 4 for sign in (1, -1)]
-        best = best_of(*coarse, *[start] * bool(abs(start) > _DELAYS[-2]))
-        if gains[best] < _PROMISING:
+        # The wider noises of the retuned trial make the gain a smooth function of the delay, but blunt its peak.
+        best, gain = self._best_delay([0.0, *coarse, *[start] * bool(abs(start) > _DELAYS[-2])], self._base.tuning, 4)
+        if gain < _PROMISING:
             return
-        for _ in range(_REFINEMENTS):
-            tried = [-math.inf, *sorted(gains), math.inf]
-            at, reach = tried.index(best), min(abs(best), _DELAYS[-2])
-            steps = (0.4 * np.clip(tried[at + side] - best, -reach, reach) for side in (-1, 1))
-            best = best_of(*(best + step for step in steps if abs(step) > _LEAST_DELAY / 4))
+        step = min(0.1 * abs(best), 0.5)
+        sharper, its_gain = self._best_delay([best - step, best, best + step], self._tuning, 3)
+        best = sharper if its_gain > gain else best
         intervals = [np.median(np.diff(np.unique(times))) for times in (own, others) if np.ptp(times) > 0]
         if abs(best) > max(_LEAST_DELAY, 0.75 * min(intervals, default=math.inf)):
             yield Cure("delay", self._index, {"delay": round(float(stated + best), 2)}, self._heard, 1, self._tuning)
+
+    def _best_delay(self, delays: list[float], tuning: Tuning, refinements: int) -> tuple[float, float]:
+        """Tries these further delays, and then closes in on the best if it is promising. Returns it with its gain."""
+        gains: dict[float, float] = {}
+        for _ in range(1 + refinements):
+            for delay in delays:
+                trial = self._run({"delay": self._sensor.errors.delay + delay}, tuning)
+                gains[delay] = trial.gain_over(self._base) if trial else -math.inf
+            best, tried = max(gains, key=gains.__getitem__), [-math.inf, *sorted(gains), math.inf]
+            if gains[best] < _PROMISING:
+                break
+            reach = min(abs(best), _DELAYS[-2])
+            steps = (0.4 * np.clip(tried[tried.index(best) + side] - best, -reach, reach) for side in (-1, 1))
+            delays = [best + step for step in steps if abs(step) > _LEAST_DELAY / 4]
+        return best, gains[best]
 
 
 def _rounded(numbers: Array, digits: int) -> float | list[float]:

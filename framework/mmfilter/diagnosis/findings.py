@@ -37,7 +37,7 @@ def describe_degrees(system: System, evidence: Array) -> Iterator[Diagnosis]:
         yield Diagnosis(system.sensors[index].name, "degrees", finding, {"units": "degrees"})
 
 
-def describe(given: System, cured: System, cure: Cure, ties: Sequence[int]) -> Diagnosis:
+def describe(given: System, cured: System, cure: Cure, ties: Sequence[int], may_be_offset: bool) -> Diagnosis:
     """`ties` has the sensors for which a cure of this kind fits the log about as well."""
     sensor, after = given.sensors[cure.sensor], cured.sensors[cure.sensor].errors
     offsets, gains = after.bias.means - sensor.errors.bias.means, after.gain.means / sensor.errors.gain.means
@@ -52,8 +52,9 @@ def describe(given: System, cured: System, cure: Cure, ties: Sequence[int]) -> D
         "offset": f"{subject} a constant offset of {offset}",
         "gain": f"{subject} a wrong gain: the readings are {_numbers(gains[is_changed])} times what they should be",
         "sign": f"{subject} a flipped sign" + f", and an offset of {offset}" * ("bias" in cure.settings),
-        "delay": f"it has a clock offset: its stamps are {abs(delay):g} s {'ahead' if delay > 0 else 'behind'}",
+        "delay": f"it has a clock offset: its stamps are {abs(delay):.10g} s {'ahead' if delay > 0 else 'behind'}",
     }[cure.kind]
+    finding += " (they vary too little to tell that from a constant offset)" * may_be_offset
     # A sensor that reads other states could only be at fault if the whole frame were scaled or mirrored.
     rivals = [given.sensors[index] for index in sorted(set(ties) - {cure.sensor})]
     if names := [rival.name for rival in rivals if sensor.is_rival(rival)]:

@@ -27,8 +27,8 @@ _PARTS, _MOST_IN_ONE_PART = 8, 0.6
 """No eighth of the log may bring more than this share of the gain, as a burst of outliers would."""
 _COST_OF_A_NUMBER = 6.0
 """In log-likelihood, so that the simpler of two cures wins."""
-_TIE_SHARE, _TIE_MARGIN = 0.97, 8.0
-"""The log cannot tell apart two cures if one gains this share of what the other does, less this margin."""
+_TIE_SHARE, _CLEAN_TIE_SHARE, _TIE_MARGIN = 0.97, 0.85, 8.0
+"""A cure ties with the best if it gains this share as much, less the margin. The second is for one that looks clean."""
 _MOST_WIDENING = 4.0
 
 
@@ -78,13 +78,13 @@ def _search(trials: Trials) -> list[Diagnosis]:
     for _ in range(_ROUNDS):
         if not (ranked := _ranked_cures(trials, base, tuning, suspects)):
             break
-        ties = [each for each in ranked if each.worth >= _TIE_SHARE * ranked[0].worth - _TIE_MARGIN]
+        ties = [each for each in ranked if _is_tie(trials, each, ranked[0])]
         chosen = min(ties, key=lambda each: _unlikeliness(trials, base.system, each))
-        chosen = _gain_or_offset(trials, chosen, ranked)
+        chosen, *alike = _gain_or_offset(trials, chosen, ranked)
         cure, base, tuning = chosen.cure, chosen.trial, chosen.cure.tuning
         rivals = [each.cure.sensor for each in ties if each.cure.kind == cure.kind]
         # A later cure by the same keys replaces the earlier one.
-        found[cure.sensor, *cure.settings] = describe(given.system, base.system, cure, rivals)
+        found[(cure.sensor, *cure.settings)] = describe(given.system, base.system, cure, rivals, bool(alike))
         if _looks_clean(trials, base):
             return list(found.values())
         # While the readings are still far from fitting, a cure may only be making the best of another mistake.
@@ -136,9 +136,11 @@ def _finalists(trials: Trials, base: Trial, least: float, cures: Iterable[Cure])
     """Retunes the cures that do best as they are, and returns those that are then worth at least `least`."""
     tried = [_candidate(cure, trial, base) for cure in cures if (trial := cure.tried(trials, base))]
     tried.sort(key=lambda each: -each.worth)
+    distinct = {(each.cure.sensor, each.cure.kind, each.cure.channels.tobytes()): each for each in reversed(tried)}
+    tried = sorted(distinct.values(), key=lambda each: -each.worth)
     # Each sensor's best is among them, so that a tie between sensors is seen.
     leaders = {each.cure.sensor: place for place, each in reversed(list(enumerate(tried)))}
-    places = sorted({*range(min(2, len(tried))), *leaders.values()})[:_FINALISTS]
+    places = sorted({*range(min(3, len(tried))), *leaders.values()})[:_FINALISTS]
     retuned = [_candidate(tried[place].cure, trials.retuned(tried[place].trial), base) for place in places]
     best = max(retuned, key=lambda each: each.worth, default=None)
     if best and best.worth > least and (other := trials.run(base.changes, best.trial.tuning)):
@@ -160,18 +162,25 @@ def _is_spread_out(trials: Trials, trial: Trial, base: Trial) -> bool:
     return bool(gains.max() < _MOST_IN_ONE_PART * gains.sum())
 
 
-def _gain_or_offset(trials: Trials, chosen: _Candidate, ranked: list[_Candidate]) -> _Candidate:
-    """Lets the other sensors decide between a gain and an offset.
+def _is_tie(trials: Trials, candidate: _Candidate, best: _Candidate) -> bool:
+    share = _CLEAN_TIE_SHARE if _looks_clean(trials, candidate.trial) else _TIE_SHARE
+    return candidate.worth >= share * best.worth - _TIE_MARGIN
+
+
+def _gain_or_offset(trials: Trials, chosen: _Candidate, ranked: list[_Candidate]) -> list[_Candidate]:
+    """Lets the other sensors decide between a gain and an offset. If they cannot, it returns both, the gain first.
 
     Where no other sensor reads the same states, a gain acts on the sensor's own scores as a change of tuning would.
     """
     index, sensors = chosen.cure.sensor, chosen.trial.system.sensors
     if chosen.cure.kind not in ("gain", "offset") or any(map(sensors[index].is_rival, sensors)):
-        return chosen
-    others = ~trials.readings.of_sensor(index)
+        return [chosen]
     alike = [each for each in ranked if each.cure.sensor == index and each.cure.kind in ("gain", "offset")]
     alike = [each for each in alike if np.array_equal(each.cure.channels, chosen.cure.channels)]
-    return max(alike, key=lambda each: (np.nansum((each.trial.scores - chosen.trial.scores)[others]), each is chosen))
+    others = ~trials.readings.of_sensor(index)
+    gains = [np.nansum((each.trial.scores - chosen.trial.scores)[others]) for each in alike]
+    best = [each for each, gain in zip(alike, gains, strict=True) if gain > max(gains) - _TIE_MARGIN]
+    return sorted(best, key=lambda each: each.cure.kind != "gain")
 
 
 def _unlikeliness(trials: Trials, system: System, candidate: _Candidate) -> tuple[float, ...]:

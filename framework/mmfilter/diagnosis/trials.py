@@ -1,7 +1,6 @@
 """Filters a sample of a log under changed settings, and scores how well each reading was predicted."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -79,10 +78,7 @@ class Trials:
         settings = {"solver": "native", "surrogate": "log", "max_iterations": _ITERATIONS, "tolerance": _TOLERANCE}
         self.config = EstimatorConfig.load(config, constraints=constraints, covariance="moments", **settings)
         self.readings = _sample(system, raw.take(order[:MAX_LOG_ROWS]))
-        # A fast sensor counts for no more than the slowest, or the tuning of its noise would outweigh all else.
-        counts = np.bincount(np.broadcast_to(self.readings.sensors, len(self.readings.times)))
-        self.count = max(_LEAST_COUNT, int(counts[counts > 0].min()))
-        self._weights = np.minimum(1.0, self.count / counts[self.readings.sensors, None])
+        self.count, self._weights = _weights(self.readings, len(system.sensors))
         self.as_given = Tuning(np.ones((len(system.sensors), raw.values.shape[1])), 1.0)
 
     def state_searched_states(self, trial: Trial) -> None:
@@ -176,6 +172,19 @@ class Trials:
         mean = initial.mean if initial.mean is None or isinstance(initial.mean, Mapping) else initial.mean[:own]
         prior = {"mean": mean, "covariance": system.covariance[:own, :own]}
         return EstimatorConfig.load(self.config, model=model, sensors=sensors, initial=prior)
+
+
+def _weights(readings: Readings, sensors: int) -> tuple[int, Array]:
+    """Returns how many readings each sensor counts for at most, and each row's weight in the score, (T, 1).
+
+    A fast sensor counts for no more than the slowest, or the tuning of its noise would outweigh all else. The first
+    readings do not count, as it is partly luck how soon the filter finds the heading.
+    """
+    own = [rows for index in range(sensors) if len(rows := np.flatnonzero(readings.of_sensor(index)))]
+    count, weights = max(_LEAST_COUNT, min(map(len, own))), np.zeros((len(readings.times), 1))
+    for rows in own:
+        weights[rows[len(rows) // 10 :]] = min(1.0, count / len(rows))
+    return count, weights
 
 
 def _variances(system: System, readings: Readings) -> Array:

@@ -61,7 +61,7 @@ def _rows_of(batch: Batch, rows: NDArray[np.intp]) -> Batch:
 
 def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts: list[Restart]) -> None:
     statuses = batch.codes[:, codes.STATUS_COLUMN]
-    started = int(np.argmax(statuses < codes.WAITING))
+    started = _first_usable_row(batch)
     batch.means[:started], batch.covariances[:started] = batch.means[started], batch.covariances[started]
     first_mean = batch.means[0].copy()
     jumps = mend_lost_stretches(batch, restarts, engine.system.states.angles)
@@ -84,6 +84,14 @@ def _smooth_in_place(engine: Engine, readings: Readings, batch: Batch, restarts:
     batch.codes[:, codes.ITERATIONS_COLUMN] = passes
     if failed := int(np.count_nonzero(statuses >= codes.MAX_ITERATIONS)):
         logger.warning("%d of %d smoothed states did not converge or are infeasible.", failed, batch.length)
+
+
+def _first_usable_row(batch: Batch) -> int:
+    """Returns the first row with an estimate, or an earlier one if the filter only waited for a silent channel."""
+    is_heard = ~np.isnan(batch.weights).all(axis=1)
+    _, firsts = np.unique(batch.codes[is_heard, codes.SENSOR_COLUMN], return_index=True)
+    all_heard = np.flatnonzero(is_heard)[firsts].max(initial=0) if len(firsts) else batch.length
+    return int(min(all_heard, np.argmax(batch.codes[:, codes.STATUS_COLUMN] < codes.WAITING)))
 
 
 def _in_long_runs(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -100,6 +100,7 @@ def _run_and_score(job: Job, capture: _OutputCapture) -> Scores:
     def add(body: Body) -> None:
         statuses[body["status"]] += 1
         if truth:
+            truth.use_origin(body.get("origin"))
             comparison.add(body["mean"], truth.at(body["stamp"]), body["covariance"])
 
     run_logs(

@@ -26,6 +26,7 @@ def run(
     ] = False,
     solver: Annotated[str | None, typer.Option(help="auto, native or ipopt; overrides the file's.")] = None,
     time_column: TimeColumn = None,
+    diagnose: Annotated[bool, typer.Option(help="Look for mistakes in the sensors' set-up afterwards.")] = True,
 ) -> None:
     """Filter logs, merged by time, into a CSV or a ROS bag of estimates."""
     from mmfilter_nodes.offline.run import run_logs
@@ -41,4 +42,5 @@ def run(
         smooth=smooth,
         report=report,
         geodetic=geodetic,
+        diagnose=diagnose,
     )

@@ -9,10 +9,13 @@ from array import array
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.geodetic import Origin, geodetic_forms
 from mmfilter_nodes.logs.tables.table import Table, open_log
 from mmfilter_nodes.logs.tables.text import normalise_name
 
@@ -36,6 +39,13 @@ class Truth:
         with open_log(path) as file:
             table = Table(path, file)
             matches = _match_columns(table, config)
+            self._geodetic = None if matches.keys() & position_states(config) else _geodetic_columns(table, config)
+            matches |= self._geodetic.matches if self._geodetic else {}
+            if not matches:
+                raise FileError(
+                    f"{path}: no column matches a state. Expected one of {', '.join(config.states)}, with or "
+                    f"without a unit such as _m, or a sensor's column; the header has {', '.join(table.names)}"
+                )
             indices = {state: match.column for state, match in matches.items()}
             self.columns = {state: table.names[index] for state, index in indices.items()}
             time = table.find(time_column) if time_column else None
@@ -67,6 +77,19 @@ class Truth:
         self._values = {state: array("d", (column[row] for row in order)) for state, column in values.items()}
         periods = [later - earlier for earlier, later in pairwise(self.times) if later > earlier]
         self._max_gap = MAX_GAP_IN_PERIODS * statistics.median(periods or [0.0])
+        self.is_geodetic = self._geodetic is not None
+        """Whether its position is a latitude and a longitude, which `use_origin` must convert."""
+        self._origin: Origin | None = None
+        if self._geodetic:
+            self._fixes = np.column_stack([self._values[state] for state in self._geodetic.matches])
+            self._values |= dict.fromkeys(self._geodetic.matches, array("d", [math.nan] * len(times)))
+
+    def use_origin(self, origin: Origin | None) -> None:
+        """Converts a geodetic truth into the estimator's frame, as its sensor's fixes are converted."""
+        if self._geodetic and origin and origin != self._origin:
+            self._origin, local = origin, self._geodetic.form.convert(self._fixes.copy(), np.array(origin))
+            local[~np.isfinite(local)] = math.nan
+            self._values |= {state: array("d", local[:, i]) for i, state in enumerate(self._geodetic.matches)}
 
     def _is_in_degrees(self, state: str, by_name: bool | None, values: Sequence[float]) -> bool | None:
         """Settles the unit of a column from its values where its name does not. Returns None if they cannot either."""
@@ -167,9 +190,23 @@ def _match_columns(table: Table, config: EstimatorConfig) -> dict[str, _Match]:
             if (index := table.find(column)) is not None:
                 matched[state] = _Match(index, in_degrees)
                 break
-    if not matched:
-        raise FileError(
-            f"{table.path}: no column matches a state. Expected one of {', '.join(config.states)}, with or "
-            f"without a unit such as _m, or a direct sensor's column; the header has {', '.join(table.names)}"
-        )
     return matched
+
+
+class _GeodeticColumns(NamedTuple):
+    form: Any
+    matches: dict[str, _Match]
+    """For each state that the sensor reads, in the order of its channels."""
+
+
+def _geodetic_columns(table: Table, config: EstimatorConfig) -> _GeodeticColumns | None:
+    """Finds a latitude and a longitude, and perhaps a height, under the names that a geodetic sensor reads."""
+    for name, form in geodetic_forms(config).items():
+        for names in (config.sensors[name].columns or (), form.channels):
+            columns = [column for column in map(table.find, names) if column is not None]
+            if len(columns) == len(form.channels):
+                states = [form.states[index] for index in np.abs(form.C).argmax(axis=1)]
+                return _GeodeticColumns(
+                    form, {state: _Match(i, False) for state, i in zip(states, columns, strict=True)}
+                )
+    return None

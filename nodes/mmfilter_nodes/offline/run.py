@@ -28,6 +28,7 @@ from mmfilter_nodes.logs.inputs import Inputs, files_named_in
 from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.logs.sources import LogSource, open_logs
 from mmfilter_nodes.offline.destinations import check_destinations, geodetic_columns, open_output
+from mmfilter_nodes.offline.diagnosing import Diagnoser
 from mmfilter_nodes.offline.progress import progress_display
 from mmfilter_nodes.offline.segments import Segmenter
 from mmfilter_nodes.offline.summary import RunSummary
@@ -45,6 +46,7 @@ def run_logs(
     smooth: bool = False,
     report: Path | None = None,
     geodetic: bool = False,
+    diagnose: bool = False,
     on_estimate: Callable[[Body], object] = lambda body: None,
 ) -> None:
     """Runs an estimator over the logs, writes its estimates and any report, and prints a summary."""
@@ -58,7 +60,7 @@ def run_logs(
     has_origin = bool(config.origin or geodetic_forms(config))
     reference = Truth(truth, config, time_column) if truth else None
     summary = RunSummary(config, reference, is_smoothed=smooth, has_report=bool(report))
-    segmenter = Segmenter(config)
+    segmenter, diagnoser = Segmenter(config), Diagnoser(estimator) if diagnose else None
     with contextlib.ExitStack() as stack:
         log_set = stack.enter_context(open_logs(sources, config, time_column))
         log_set.warn_of_missing_inputs()
@@ -75,7 +77,11 @@ def run_logs(
                 raise entry.error(error) from None
             if tracker.health.has_timeouts and bodies:
                 tracker.health.check_timeouts(bodies[-1]["stamp"], by_stamps=True)
+            if reference and reference.is_geodetic:
+                reference.use_origin(estimator.origin)
             summary.add_entry(entry, estimator)
+            if diagnoser:
+                diagnoser.add(entry, tracker.estimates)
             if smooth:  # the filter's estimates only show which entries to smooth, and where the clock restarts
                 segmenter.add(entry, tracker.estimates)
             else:
@@ -97,7 +103,7 @@ def run_logs(
         # The files are still partial here, so a failure leaves any earlier output in place.
         if not summary.statuses:
             raise FileError(f"{', '.join(logs)}: no measurement gave an estimate")
-        lines = summary.finish(tracker, log_set, output)
+        lines = summary.finish(tracker, log_set, output, diagnoser.diagnoses() if diagnoser else ())
         if page and summary.report_data:
             from mmfilter_nodes.evaluation.reports.page import render
 

@@ -1,9 +1,10 @@
 """Counts and scores the estimates of a run, for its printed summary and its report."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
-from mmfilter import Array, Estimator, EstimatorConfig
+from mmfilter import Array, Diagnosis, Estimator, EstimatorConfig
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.estimation.tracking import Tracker
 from mmfilter_nodes.evaluation.reports.data import ReportData
@@ -43,7 +44,9 @@ class RunSummary:
         if self.report_data and innovations is not None:
             self.report_data.add(body, innovations)
 
-    def finish(self, tracker: Tracker, log_set: LogSet, output: Path | None) -> list[str]:
+    def finish(
+        self, tracker: Tracker, log_set: LogSet, output: Path | None, diagnoses: Sequence[Diagnosis]
+    ) -> list[str]:
         """Completes the report's data, and returns the summary's lines. Raises if the truth covers no estimate."""
         counters = tracker.counters() | log_set.counters()
         kind = "smoothed estimates" if self._is_smoothed else "estimates"
@@ -59,7 +62,11 @@ class RunSummary:
         if self.report_data:
             raw_error = self._scorecard.raw if self._scorecard else None
             self.report_data.origins, self.report_data.origin_move = origins, move
+            self.report_data.diagnoses = diagnoses
             self.report_data.silences = tracker.health.silent.findings()
             self.report_data.misfits = tracker.health.misfits.commonest_first()
             self.report_data.finish(counters, tracker.health.sensors(), raw_error)
+        if diagnoses:
+            lines += ["Warning: the set-up looks wrong. Mend this first, as it may cause the other warnings."]
+            lines += [f"  {diagnosis}" for diagnosis in diagnoses]
         return lines + log_set.skipped_rows()

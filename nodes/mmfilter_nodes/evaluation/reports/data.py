@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mmfilter import Array, EstimatorConfig, is_outlier
+from mmfilter import Array, Diagnosis, EstimatorConfig, is_outlier
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.estimation.misfits import Misfit
 from mmfilter_nodes.evaluation.measures import Score
@@ -40,6 +40,7 @@ class ReportData:
         self.counters: Mapping[str, int] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
         self.misfits: Sequence[Misfit] = ()
+        self.diagnoses: Sequence[Diagnosis] = ()
         self.silences: Mapping[str, str] = {}
         """Words for the silent channels of each sensor that has any."""
         self.origins: Mapping[str, str] = {}

@@ -47,12 +47,20 @@ class Verdict(NamedTuple):
 
 
 def judge(data: ReportData) -> Verdict:
-    findings = [*_accuracy(data), *_misfits(data), *_consistency(data), *_solving(data), *_interruptions(data)]
+    findings = [*_mistakes(data), *_accuracy(data)]
+    findings += [*_misfits(data), *_consistency(data), *_solving(data), *_interruptions(data)]
     findings.sort(key=lambda finding: -finding.level)
     level = findings[0].level
     good = "This run looks sound." if data.truth else "This run looks sound, as far as its own readings can tell."
     headlines = (good, good, "Use this run with care.", "Do not trust this run as it stands.")
     return Verdict(level, headlines[level], findings)
+
+
+def _mistakes(data: ReportData) -> Iterator[Finding]:
+    """Yields the diagnoses. They are as serious as the worst other finding, so that they come before it."""
+    others = (*_accuracy(data), *_misfits(data), *_consistency(data))
+    level = max(Level.DOUBT, *(finding.level for finding in others))
+    yield from (Finding(level, str(diagnosis)) for diagnosis in data.diagnoses)
 
 
 def _accuracy(data: ReportData) -> Iterator[Finding]:
@@ -91,6 +99,7 @@ def _misfits(data: ReportData) -> Iterator[Finding]:
     count = data.statuses["inconsistent"].count
     level = Level.BAD if count > MOST * data.count else Level.DOUBT if count > FEW * data.count else Level.NOTE
     causes = "".join(f" Sensor {each.sensor} showed {each}." for each in data.misfits[:_MAX_MISFITS])
+    causes = "" if data.diagnoses else causes  # they would blame the sensors that only suffer from the mistake
     yield Finding(level, f"{count} of {data.count} estimates are inconsistent with the readings.{causes}")
 
 

@@ -1,0 +1,29 @@
+"""Keeps the start of a run's log, and looks in it for mistakes in the set-up of the sensors."""
+
+import contextlib
+from collections.abc import Sequence
+
+from mmfilter import Diagnosis, Estimate, Estimator, MeasurementError, diagnose
+from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.readers import LogEntry
+from mmfilter_nodes.offline.segments import Segmenter
+
+MAX_ENTRIES = 20_000
+"""`diagnose` looks at no more."""
+
+
+class Diagnoser:
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._segmenter, self._room = estimator, Segmenter(estimator.config), MAX_ENTRIES
+
+    def add(self, entry: LogEntry, estimates: Sequence[Estimate]) -> None:
+        if self._room:
+            self._room -= 1
+            self._segmenter.add(entry, estimates)
+
+    def diagnoses(self) -> tuple[Diagnosis, ...]:
+        # Some logs can be filtered row by row but not as a whole, and the run must not fail for that.
+        with contextlib.suppress(FileError, MeasurementError):
+            if segments := self._segmenter.segments:
+                return diagnose(self._estimator, **max(segments, key=len).arguments())
+        return ()
