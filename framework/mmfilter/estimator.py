@@ -205,9 +205,11 @@ class Estimator:
         The arguments are those of `step`, with a row for each measurement. `sensor` may be one name for all rows.
         """
         from mmfilter.filtering.batch import as_track, filter_log
+        from mmfilter.filtering.counters import warn_of_silent_channels
 
         readings = self._intake.readings(ys, times, sensor, variances, covariances, C, controls)
         batch = filter_log(self._engine, readings)
+        warn_of_silent_channels(self._engine.system, readings)
         return as_track(self._engine, batch, origin_of(self._engine.record, self._engine.layout))
 
     @_exclusive

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmfilter.arrays import Array
+from mmfilter.config.system import System
 from mmfilter.errors import listed
 from mmfilter.filtering.conversion import is_geodetic
 from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.misfits import channels_in_degrees, describe_misfits
-from mmfilter.filtering.readings import Reading
+from mmfilter.filtering.readings import Reading, Readings
 from mmfilter.filtering.trail import Trail
 from mmfilter.results import Estimate, origin_of
 from mmfilter.solvers import codes
@@ -24,6 +25,7 @@ COUNTERS = (
     "fused", "late", "too_late", "wild_stamps", "resets", "not_finite", "odd_variances", "recoveries",
     "ipopt_steps", "not_converged", "infeasible", "inconsistent",
 )  # fmt: skip
+_ENOUGH_ROWS = 20
 _NOT_FINITE = "values that are not finite are set aside"
 _RECOVERED = "the track was lost, and the estimator recovered by starting again from the recent measurements"
 _NEW_ORIGIN = "the first fix was far from the rest, so the origin was taken again, and is now"
@@ -147,3 +149,22 @@ def warn_of_batch(engine: Engine, batch: Batch, trail: Trail, new_origins: int) 
 def _not_finite(engine: Engine) -> str:
     has_fixes = any(map(is_geodetic, engine.system.sensors))
     return _NOT_FINITE + ", and so are fixes at latitude 0 and longitude 0" * has_fixes
+
+
+def warn_of_silent_channels(system: System, readings: Readings) -> None:
+    """Warns of channels that have no value, or no usable variance, in a log that has enough rows of their sensor."""
+    for index, sensor in enumerate(system.sensors):
+        rows, count = readings.of_sensor(index), len(sensor.channels)
+        if np.count_nonzero(rows) < _ENOUGH_ROWS:
+            continue
+        # The first rows nearly always settle it, which spares a pass over a long log.
+        for part in (slice(10 * _ENOUGH_ROWS), slice(None)):
+            is_empty = np.isnan(readings.values[part][rows[part], :count]).all(axis=0)
+            if not is_empty.any():
+                break
+        is_void = np.zeros(count, dtype=np.bool_)
+        if readings.variances is not None:
+            is_void = (readings.variances[rows, :count] < 0).all(axis=0)
+        for channels, lack in ((is_empty & ~is_empty.all(), "value"), (is_void & ~is_empty, "usable variance")):
+            if names := listed(itertools.compress(sensor.channels, channels)):
+                logger.warning("Sensor %r has no %s for %s in any row.", sensor.name, lack, names)

@@ -113,6 +113,15 @@ def test_the_smoother_keeps_the_track_that_ran_while_a_silent_channel_was_awaite
     assert path.error(track) < 0.5
 
 
+def test_a_channel_that_is_silent_throughout_is_named(caplog):
+    ys, times, sensors = drive(0, seconds=30).log
+    is_fix = np.array(sensors) == "gps"
+    ys[~is_fix, 1] = np.nan
+    Estimator(**settings()).filter(ys, times, sensors, variances=np.where(is_fix[:, None], [-1.0, 1.0], np.nan))
+    assert "Sensor 'wheels' has no value for yaw_rate in any row." in caplog.messages
+    assert "Sensor 'gps' has no usable variance for x in any row." in caplog.messages
+
+
 class Integrator(Model):
     """x' = u."""
 

@@ -96,7 +96,7 @@ def test_a_recording_replays_to_the_same_estimates(command, launch_file, shipped
 
 def test_the_real_drive_through_run_and_through_a_launch(command, data, tmp_path):
     drive = data / "gnss_nagoya"
-    report = command("run", "gnss", drive / "measurements.csv", "-o", "run.csv", "--truth", drive / "truth.csv")
+    report = command("run", "gnss_city", drive / "measurements.csv", "-o", "run.csv", "--truth", drive / "truth.csv")
     raw, filtered = map(float, re.search(r"position .* 1107 of 1107 +(\S+) +(\S+)", report).groups())
     assert raw == pytest.approx(9.84, abs=0.005)
     assert filtered <= 5.6
