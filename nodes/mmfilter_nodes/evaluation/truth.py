@@ -11,8 +11,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.geodetic import Origin, geodetic_forms
@@ -81,13 +79,15 @@ class Truth:
         """Whether its position is a latitude and a longitude, which `use_origin` must convert."""
         self._origin: Origin | None = None
         if self._geodetic:
-            self._fixes = np.column_stack([self._values[state] for state in self._geodetic.matches])
+            self._fixes = [self._values[state] for state in self._geodetic.matches]
             self._values |= dict.fromkeys(self._geodetic.matches, array("d", [math.nan] * len(times)))
 
     def use_origin(self, origin: Origin | None) -> None:
         """Converts a geodetic truth into the estimator's frame, as its sensor's fixes are converted."""
         if self._geodetic and origin and origin != self._origin:
-            self._origin, local = origin, self._geodetic.form.convert(self._fixes.copy(), np.array(origin))
+            import numpy as np  # here, so that listing the nodes need not load it
+
+            self._origin, local = origin, self._geodetic.form.convert(np.column_stack(self._fixes), np.array(origin))
             local[~np.isfinite(local)] = math.nan
             self._values |= {state: array("d", local[:, i]) for i, state in enumerate(self._geodetic.matches)}
 
@@ -205,7 +205,7 @@ def _geodetic_columns(table: Table, config: EstimatorConfig) -> _GeodeticColumns
         for names in (config.sensors[name].columns or (), form.channels):
             columns = [column for column in map(table.find, names) if column is not None]
             if len(columns) == len(form.channels):
-                states = [form.states[index] for index in np.abs(form.C).argmax(axis=1)]
+                states = [form.states[max(range(len(row)), key=lambda i: abs(row[i]))] for row in form.C]
                 return _GeodeticColumns(
                     form, {state: _Match(i, False) for state, i in zip(states, columns, strict=True)}
                 )
