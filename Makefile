@@ -13,7 +13,7 @@ TEST_TOOLS := filterpy|hypothesis|mcap|psutil|pytest|pytest-timeout|pytest-xdist
 # The tests start hundreds of processes, and each would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: accuracy bench demo paper test test-oldest test-ros2 lint clean
+.PHONY: accuracy bench demo paper test test-oldest test-ros2 test-slow lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/mmfilter launch launch/circular_road.yaml $(ARGS)
@@ -30,7 +30,10 @@ accuracy: $(INSTALLED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 # Code that is compiled against other versions gets a cache of its own.
 test-oldest: $(OLDEST_VENV)/.installed

@@ -40,6 +40,7 @@ def test_experiment_1_with_either_surrogate(outliers, rule, squared_scale, rmse,
     assert np.abs(log.rmse() - smooth.rmse()).max() < 0.005
 
 
+@pytest.mark.slow
 def test_experiment_1_lies_between_kalman_and_the_limit(outliers):
     assert score(BY_NAME["Kalman"].build(outliers, 1.09), outliers).rmse().mean() == pytest.approx(0.763, rel=0.03)
     fewer = rotation(runs=30)
@@ -68,6 +69,7 @@ def test_experiment_2(contender, position, velocity):
         assert errors.mean() == pytest.approx(expected, abs=3 * errors.std() * (1 / 200 + 1 / 1000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_experiments_make_every_table_and_picture_of_the_page(tmp_path):
     tables = robustness.run(tmp_path, runs=2, steps=20) | road.run(tmp_path, runs=1)
     page = paper.PAGE.read_text(encoding="utf-8")

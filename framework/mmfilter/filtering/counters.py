@@ -159,12 +159,12 @@ def warn_of_silent_channels(system: System, readings: Readings) -> None:
             continue
         # The first rows nearly always settle it, which spares a pass over a long log.
         for part in (slice(10 * _ENOUGH_ROWS), slice(None)):
-            is_empty = np.isnan(readings.values[part][rows[part], :count]).all(axis=0)
+            is_empty = np.asarray(np.isnan(readings.values[part][rows[part], :count]).all(axis=0))
             if not is_empty.any():
                 break
         is_void = np.zeros(count, dtype=np.bool_)
         if readings.variances is not None:
-            is_void = (readings.variances[rows, :count] < 0).all(axis=0)
+            is_void[:] = (readings.variances[rows, :count] < 0).all(axis=0)
         for channels, lack in ((is_empty & ~is_empty.all(), "value"), (is_void & ~is_empty, "usable variance")):
             if names := listed(itertools.compress(sensor.channels, channels)):
                 logger.warning("Sensor %r has no %s for %s in any row.", sensor.name, lack, names)

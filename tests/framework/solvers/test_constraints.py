@@ -31,6 +31,7 @@ def gain_of_slsqp(family, objective, x):
 
 
 @pytest.mark.parametrize(("make", "solver"), CASES)
+@pytest.mark.slow
 def test_200_random_steps_are_feasible_and_slsqp_finds_nothing_better(make, solver):
     rng = np.random.default_rng(7)
     for instance in range(20):

@@ -281,6 +281,7 @@ def cluster(tmp_path, watched):
             process.communicate()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_results_even_when_a_worker_is_killed(cluster, start, command, watched):
     address, _, workers = cluster
     Path("bad.csv").write_text("t,x,y\n0,oops,1\n1,2,3\n")

@@ -19,6 +19,7 @@ sensors: {gps: {type: direct, states: [x], noise: {type: student_t, scale: 1, do
 """
 
 
+@pytest.mark.slow
 def test_a_replay_of_100_000_at_full_speed_loses_none(command, launch_file, tmp_path):
     (tmp_path / "line.yaml").write_text(ESTIMATOR)
     (tmp_path / "log.csv").write_text("t,x\n" + "".join(f"{n},{n % 3}\n" for n in range(100_000)))

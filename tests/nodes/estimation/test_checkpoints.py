@@ -119,6 +119,7 @@ def test_a_disk_that_hangs_holds_up_no_step(path, monkeypatch):
     assert checkpoint_file.read(path).snapshot["time"] == 4
 
 
+@pytest.mark.slow
 def test_an_estimator_killed_in_mid_stream_resumes_tracks_and_reports_the_gap(start, client, tmp_path):
     (tmp_path / "live.yaml").write_text(f"""
 launch:
