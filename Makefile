@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed-dev
+EXTRAS := $(VENV)/.installed-extras
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PRECOMPILE := $(BIN)/python -m compileall -q framework plugins nodes
 ROS_PYTHON ?= python3.11
@@ -32,7 +33,7 @@ accuracy: $(INSTALLED)
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
-test-slow: $(INSTALLED)
+test-slow: $(EXTRAS)
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 # Code that is compiled against other versions gets a cache of its own.
@@ -75,6 +76,11 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[dev]"
 	$(PRECOMPILE)
 	touch $@ $(VENV)/.installed
+
+# These are large, and only the slow tests and the manual need them.
+$(EXTRAS): $(INSTALLED)
+	$(INSTALL) ".[all,docs,browser]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
