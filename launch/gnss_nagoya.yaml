@@ -1,4 +1,4 @@
-# Replays a real drive through Nagoya. docs/recordings.md says where the data comes from.
+# Replays a real drive through Nagoya. docs/benchmarks/recordings.md says where the data comes from.
 launch:
   - arg: {name: data, default: $(env MMFILTER_DATA), description: The folder that holds gnss_nagoya/.}
   - arg: {name: config, default: $(dirname)/gnss_city.yaml, description: The estimator file.}

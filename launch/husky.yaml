@@ -1,4 +1,4 @@
-# Replays a real robot's ROS bag. docs/recordings.md says where the data comes from.
+# Replays a real robot's ROS bag. docs/benchmarks/recordings.md says where the data comes from.
 launch:
   - arg: {name: data, default: $(env MMFILTER_DATA), description: The folder that holds husky/.}
   - arg: {name: config, default: $(dirname)/husky_robot.yaml, description: The estimator file.}

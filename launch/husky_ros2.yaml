@@ -1,4 +1,4 @@
-# Runs live in ROS 2: the sensors' topics in, and /odometry/filtered out. docs/ros.md explains it.
+# Runs live in ROS 2: the sensors' topics in, and /odometry/filtered out. docs/reference/ros.md explains it.
 launch:
   - arg: {name: config, default: $(dirname)/husky_robot.yaml, description: The estimator file.}
   - arg: {name: publish_tf, default: false, description: Also send the transform from map to base_link.}

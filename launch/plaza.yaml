@@ -1,4 +1,5 @@
-# Replays the ranges and odometry of a real robot on a lawn. docs/recordings.md says where the data comes from.
+# Replays the ranges and odometry of a real robot on a lawn.
+# docs/benchmarks/recordings.md says where the data comes from.
 launch:
   - arg: {name: data, default: $(env MMFILTER_DATA), description: The folder that holds plaza/.}
   - arg: {name: config, default: $(dirname)/plaza_odometry.yaml, description: The estimator file.}

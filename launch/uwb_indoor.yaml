@@ -1,4 +1,4 @@
-# Replays the UWB ranges and wheel speeds of a real robot. docs/recordings.md says where the data comes from.
+# Replays the UWB ranges and wheel speeds of a real robot. docs/benchmarks/recordings.md says where the data comes from.
 launch:
   - arg: {name: data, default: $(env MMFILTER_DATA), description: The folder that holds uwb_indoor/.}
   - arg: {name: config, default: $(dirname)/uwb_wheels_biased.yaml, description: The estimator file.}

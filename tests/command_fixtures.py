@@ -73,7 +73,7 @@ class Running:
 
 
 class Client:
-    """An outsider with pyzmq, msgpack and docs/wire-format.md."""
+    """An outsider with pyzmq, msgpack and docs/reference/wire-format.md."""
 
     def __init__(self, context, bus, topics):
         host, port = bus.rsplit(":", 1)

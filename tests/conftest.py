@@ -15,5 +15,5 @@ def data():
     """The folder of public recordings."""
     folder = os.environ.get("MMFILTER_DATA")
     if not folder:
-        pytest.skip("MMFILTER_DATA does not name the folder of recordings (see docs/recordings.md)")
+        pytest.skip("MMFILTER_DATA does not name the folder of recordings (see docs/benchmarks/recordings.md)")
     return Path(folder).resolve()

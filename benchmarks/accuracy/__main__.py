@@ -1,4 +1,4 @@
-"""Prints the table of docs/recordings.md."""
+"""Prints the table of docs/benchmarks/recordings.md."""
 
 import argparse
 import logging
@@ -14,7 +14,7 @@ from benchmarks.accuracy.recordings import RECORDINGS, Recording
 from benchmarks.contenders import GATE
 from benchmarks.tables import fill_in, markdown
 
-PAGE = Path(__file__).parents[2] / "docs" / "recordings.md"
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "recordings.md"
 HEADER = ["recording", "filter", "median RMSE (m)", "worst RMSE (m)", "inside the 95% ellipse", "`inconsistent`"]
 FILTERS: dict[str, Callable[[Recording], list[scores.Score]]] = {
     "mmfilter": scores.ours,
@@ -27,14 +27,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measures accuracy on real recordings, beside Kalman filters.")
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", nargs="+", choices=RECORDINGS, default=list(RECORDINGS), help="the recordings to run")
-    choice.add_argument("--update-docs", action="store_true", help="replace the table of docs/recordings.md")
+    choice.add_argument("--update-docs", action="store_true", help="replace the table of docs/benchmarks/recordings.md")
     arguments = parser.parse_args()
     if not (data := os.environ.get("MMFILTER_DATA")):
-        parser.error("expected MMFILTER_DATA to name the folder of recordings. See docs/recordings.md.")
+        parser.error("expected MMFILTER_DATA to name the folder of recordings. See docs/benchmarks/recordings.md.")
     try:
         recordings = {name: RECORDINGS[name](Path(data)) for name in arguments.only}
     except OSError as error:
-        parser.error(f"{error} See docs/recordings.md for what MMFILTER_DATA should hold.")
+        parser.error(f"{error} See docs/benchmarks/recordings.md for what MMFILTER_DATA should hold.")
 
     # Many tunings are poor on purpose. The table counts their inconsistent steps, in place of a warning for each.
     logging.getLogger("mmfilter").setLevel(logging.ERROR)

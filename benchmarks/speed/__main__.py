@@ -1,4 +1,4 @@
-"""Prints the table of docs/speed.md."""
+"""Prints the table of docs/benchmarks/speed.md."""
 
 import argparse
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.speed import resources, throughput
 from benchmarks.tables import fill_in, markdown
 
-PAGE = Path(__file__).parents[2] / "docs" / "speed.md"
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "speed.md"
 PARTS = {
     part.__name__: part
     for part in (
@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measures speed and memory beside other libraries.")
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
-    choice.add_argument("--update-docs", action="store_true", help="replace the table of docs/speed.md")
+    choice.add_argument("--update-docs", action="store_true", help="replace the table of docs/benchmarks/speed.md")
     arguments = parser.parse_args()
 
     header, rows = ["what", "measured", "figure", "target", "met"], []

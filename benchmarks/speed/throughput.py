@@ -97,7 +97,7 @@ def _ipopt(estimator: Estimator, ys: Array) -> Iterator[Figure]:
 
 def ranges() -> Iterator[Figure]:
     if "MMFILTER_DATA" not in os.environ:
-        print("Leaving out the UWB log: MMFILTER_DATA is not set. See docs/recordings.md.")
+        print("Leaving out the UWB log: MMFILTER_DATA is not set. See docs/benchmarks/recordings.md.")
         return
     estimator = Estimator.from_config(Path(__file__).parents[2] / "launch" / "uwb_ranges.yaml")
     log = Path(os.environ["MMFILTER_DATA"], "uwb_outdoor", "measurements.csv")

@@ -60,7 +60,7 @@ def inconsistent_share(scenario, squared_scale, **more):
     ids=str,
 )
 def test_experiment_1_is_seldom_inconsistent(more):
-    """The settings are the columns of docs/paper.md: matched, tuned, and the two fixed ones."""
+    """The settings are the columns of docs/benchmarks/paper.md: matched, tuned, and the two fixed ones."""
     scenario, own = rotation(runs=5), (LAPLACE_MATCHED, 0.56) if "law" in more else (STUDENT_MATCHED, 0.14)
     for squared_scale in (*own, NOISE_VARIANCE, ORDINARY_VARIANCE):
         assert inconsistent_share(scenario, squared_scale, **more) <= 0.01, squared_scale

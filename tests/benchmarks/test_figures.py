@@ -77,6 +77,6 @@ def test_the_experiments_make_every_table_and_picture_of_the_page(tmp_path):
     assert all(refilled.count(table) == 1 for table in tables.values())
     first_cells = re.compile(r"^\| ([^|]+) \|", re.MULTILINE)
     assert first_cells.findall(refilled) == first_cells.findall(page)
-    pictures = set(re.findall(r"\]\(images/(.+?)\)", page))
+    pictures = set(re.findall(r"\]\(\.\./images/(.+?)\)", page))
     assert {file.name for file in tmp_path.iterdir()} == pictures
-    assert all((paper.PAGE.parent / "images" / name).stat().st_size < 150_000 for name in pictures)
+    assert all((paper.PAGE.parents[1] / "images" / name).stat().st_size < 150_000 for name in pictures)

@@ -17,7 +17,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     ("page", "printed"),
-    [("README.md", "ok ('road',)"), ("docs/python.md", "[0. "), ("docs/tuning.md", "process_noise")],
+    [("README.md", "ok ('road',)"), ("docs/reference/python.md", "[0. "), ("docs/guides/tuning.md", "process_noise")],
 )
 def test_the_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -28,11 +28,11 @@ def test_the_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
 
 
 def test_every_key_of_an_estimator_file_is_documented():
-    page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/configuration.md").read_text(encoding="utf-8")
     assert [key for key in EstimatorConfig.model_fields if f"| `{key}` |" not in page] == []
 
 
-@pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]), ids=lambda page: page.name)
 def test_links_lead_to_a_page_and_a_heading(page):
     for name, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         target = page.parent / name if name else page

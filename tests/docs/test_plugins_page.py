@@ -1,4 +1,4 @@
-"""docs/plugins.md, run as its reader would."""
+"""docs/guides/plugins.md, run as its reader would."""
 
 import os
 import re
@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
+PAGE = Path(__file__).parents[2] / "docs" / "guides" / "plugins.md"
 
 USE_THE_FILE = """
 from mmfilter import Estimator, installed_plugins

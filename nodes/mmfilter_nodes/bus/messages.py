@@ -1,4 +1,4 @@
-"""The wire format: a topic and a msgpack map. docs/wire-format.md is its specification."""
+"""The wire format: a topic and a msgpack map. docs/reference/wire-format.md is its specification."""
 
 from __future__ import annotations
 

@@ -151,7 +151,7 @@ def test_the_player_the_table_and_the_bag_agree(command, data, tmp_path):
 
 
 def test_husky_through_gps_outages(husky):
-    """Prints the figures of docs/recordings.md."""
+    """Prints the figures of docs/benchmarks/recordings.md."""
     from pymap3d import geodetic2enu
 
     ordered = sorted(husky, key=lambda reading: reading[1].stamp)

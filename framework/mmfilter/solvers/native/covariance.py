@@ -1,4 +1,4 @@
-"""The covariance update, under the rules `moments` and `adaptive`. docs/method.md derives them."""
+"""The covariance update, under the rules `moments` and `adaptive`. docs/explanation/method.md derives them."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Decides whether a run can be trusted, and says why in plain words. docs/reports.md lists the limits used here."""
+"""Decides whether a run can be trusted, and says why in plain words. docs/reference/reports.md lists the limits."""
 
 import enum
 from collections.abc import Callable, Iterator
