@@ -14,10 +14,13 @@ TEST_TOOLS := filterpy|hypothesis|mcap|psutil|pytest|pytest-timeout|pytest-xdist
 # The tests start hundreds of processes, and each would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: accuracy bench demo paper test test-oldest test-ros2 test-slow lint clean
+.PHONY: accuracy bench demo docs paper test test-oldest test-ros2 test-slow lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/mmfilter launch launch/circular_road.yaml $(ARGS)
+
+docs: $(EXTRAS)
+	$(BIN)/python -m mkdocs build --strict $(ARGS)
 
 # One thread, so that the CPU times hold all of the work.
 paper: $(INSTALLED)
@@ -86,4 +89,4 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 clean:
-	rm -rf $(VENV) $(OLDEST_VENV) $(ROS_VENV) build dist out
+	rm -rf $(VENV) $(OLDEST_VENV) $(ROS_VENV) build dist out site

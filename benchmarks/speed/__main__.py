@@ -36,7 +36,9 @@ def main() -> None:
             rows.append(figure.row())
             print(f"| {' | '.join(rows[-1])} |", flush=True)
     if arguments.update_docs:
-        PAGE.write_text(fill_in(PAGE.read_text(encoding="utf-8"), {"speed": markdown(header, rows)}), encoding="utf-8")
+        # The targets are for those who change the code. The manual gives only what was measured.
+        table = markdown(header[:3], [row[:3] for row in rows])
+        PAGE.write_text(fill_in(PAGE.read_text(encoding="utf-8"), {"speed": table}), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -46,6 +46,8 @@ def _mixture_noise(generator: random.Random, outlier_share: float, deviation: fl
 class Simulator(Node):
     """A vehicle driving clockwise round the origin from (0, radius), and its position with outliers."""
 
+    states: ClassVar[Sequence[str]] = ("x", "y", "vx", "vy")
+
     radius: Number = Field(default=100.0, gt=0, description="Of the road, in metres.")
     speed: Number = Field(default=4.0, description="In metres a second.")
     period: Number = Field(default=1.0, gt=0, description="Seconds between measurements.")
@@ -62,9 +64,13 @@ class Simulator(Node):
         return self.topic, self.truth_topic
 
     def run(self, context: Context) -> None:
+        _publish(context, self.publishes(), self.states, self.samples(), self.rate)
+
+    def samples(self) -> Iterable[_Sample]:
+        """Gives the true state and the measurement of each step."""
         generator = random.Random(self.seed)
-        samples = (self._sample(seq * self.period, generator) for seq in itertools.count())
-        _publish(context, self.publishes(), ("x", "y", "vx", "vy"), itertools.islice(samples, self.steps), self.rate)
+        endless = (self._sample(seq * self.period, generator) for seq in itertools.count())
+        return itertools.islice(endless, self.steps)
 
     def _sample(self, stamp: float, generator: random.Random) -> _Sample:
         angle = self.speed * stamp / self.radius

@@ -21,6 +21,7 @@ from mmfilter_nodes.commands.launch import launch
 from mmfilter_nodes.commands.plugins import plugins
 from mmfilter_nodes.commands.requests import reset, set_state
 from mmfilter_nodes.commands.run import run
+from mmfilter_nodes.commands.sample import sample
 from mmfilter_nodes.commands.topic import topic_app
 from mmfilter_nodes.console import log_to_stderr
 from mmfilter_nodes.logs.outputs import STANDARD_OUTPUT, naming_failures
@@ -80,6 +81,7 @@ def _root(
 # `--help` lists the commands in this order.
 for command in (launch, run, fit, check, plugins, bus, keys, reset, set_state, batch, diagnostics):
     app.command()(command)
+app.command()(sample)
 app.add_typer(topic_app, name="topic")
 
 
