@@ -1,1 +1,1 @@
-"""Learning the noise settings from a log."""
+"""Learning the noise settings, biases and delays from a log."""

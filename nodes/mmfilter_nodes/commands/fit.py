@@ -13,14 +13,14 @@ def fit(
     estimator: EstimatorFile,
     logs: Logs,
     output: Annotated[Path, typer.Option("--output", "-o", help="The tuned estimator file to write.")],
-    truth: Annotated[Path | None, typer.Option(help="A CSV of true states: minimise the error against it.")] = None,
+    truth: Annotated[Path | None, typer.Option(help="A CSV of true states: fit for accuracy and honesty.")] = None,
     fix: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY", help="A setting to leave alone, such as dof, model or sensors.gps. Repeatable."),
+        typer.Option(metavar="KEY", help="A setting to leave alone, such as dof, delay or sensors.gps. Repeatable."),
     ] = None,
     time_column: TimeColumn = None,
 ) -> None:
-    """Learn an estimator's noise settings from logs."""
+    """Learn an estimator's noise settings, biases and delays from logs."""
     from mmfilter_nodes.offline.fit import fit_logs
 
     fit_logs(find_file(estimator), logs, output=output, truth=truth, fixed=fix or [], time_column=time_column)

@@ -1,7 +1,9 @@
-"""`mmfilter fit` learns noise settings from logs, and writes them into a copy of the estimator file."""
+"""`mmfilter fit` learns noise settings, biases and delays from logs, and writes a tuned estimator file."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from mmfilter_nodes.estimation.estimator_file import load_config
 from mmfilter_nodes.estimation.health import warn_of_held_back
 from mmfilter_nodes.estimation.tracking import fuse
 from mmfilter_nodes.evaluation.truth import Truth
+from mmfilter_nodes.logs.geodetic import Origin
 from mmfilter_nodes.logs.inputs import Inputs, files_named_in
 from mmfilter_nodes.logs.outputs import atomic_text_file
 from mmfilter_nodes.logs.sources import LogSource, open_logs
@@ -38,12 +41,16 @@ def fit_logs(
     inputs.protect_from(output, "-o")
     inputs.protect_from_standard_output()
     reference = Truth(truth, config, time_column) if truth else None
-    log = _longest_segment(config, sources, time_column)
-    true_values = _true_values(reference, log.times) if reference else None
+    log, origin = _longest_segment(config, sources, time_column)
+    true_values = functools.partial(_true_values, reference) if reference else None
+    if reference:
+        reference.use_origin(origin)
+        if np.isnan(list(_true_values(reference, log.times).values())).all():
+            raise reference.no_overlap()
     # The output is opened before the long search, so that a path that cannot be written fails early.
     with atomic_text_file(output) as file:
         try:
-            result = mmfilter.fit(Estimator(config), **log.arguments(), truth=true_values, fixed=fixed)
+            result = mmfilter.fit(Estimator(config), **_arguments(log, config), truth=true_values, fixed=fixed)
         except ConfigError as error:
             if error.key == ("fixed",):
                 raise ConfigError(error.problem, ["--fix"]) from None
@@ -67,13 +74,22 @@ def fit_logs(
         ]
         print("", *align_columns(scores), sep="\n")
         print("The second row is of a fit to the rest alone, and is what to expect on a new log.")
+        coverages = [
+            ("truth inside the 95% ellipse", "given", "fitted"),
+            ("of all steps", f"{result.coverage_before:.1%}", f"{result.coverage_after:.1%}"),
+            ("of those held out", f"{result.held_out_coverage_before:.1%}", f"{result.held_out_coverage_after:.1%}"),
+        ]
+        print("", *align_columns(coverages), sep="\n")
     else:
         print(f"The log-likelihood rose by {result.before - result.after:.3g} for each measured value.")
 
 
-def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time_column: str | None) -> Segment:
-    """Filters the logs to find where their clock restarts, and returns the segment with the most measurements."""
+def _longest_segment(
+    config: EstimatorConfig, sources: Sequence[LogSource], time_column: str | None
+) -> tuple[Segment, Origin | None]:
+    """Filters the logs to find where their clock restarts. Returns the longest segment, and its geodetic origin."""
     estimator, segmenter = Estimator(config), Segmenter(config)
+    origins: dict[int, Origin | None] = {}
     with open_logs(sources, config, time_column) as log_set:
         log_set.warn_of_missing_inputs()
         with killable():
@@ -83,6 +99,7 @@ def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time
                 segmenter.add(entry, fuse(estimator, entry.sensor, entry.measurement))
             except MMFilterError as error:
                 raise entry.error(error) from None
+            origins[len(segmenter.segments) - 1] = estimator.origin
     for line in log_set.skipped_rows():
         logger.warning("%s", line)
     warn_of_held_back(estimator)
@@ -90,7 +107,19 @@ def _longest_segment(config: EstimatorConfig, sources: Sequence[LogSource], time
         raise FileError(f"{', '.join(str(source.path) for source in sources)}: expected measurements, and found none")
     if len(segments) > 1:
         logger.warning("the log's clock starts over; fitting to the longest of its %d passes", len(segments))
-    return max(segments, key=len)
+    longest = max(segments, key=len)
+    return longest, origins[segments.index(longest)]
+
+
+def _arguments(log: Segment, config: EstimatorConfig) -> dict[str, Any]:
+    """Gives the rows that have only control inputs as None, so that no delay that the fit tries moves them."""
+    arguments = log.arguments()
+    if config.controls:
+        rows = zip(arguments["ys"], arguments["sensor"], strict=True)
+        arguments["ys"] = [
+            None if row is None or np.isnan(row).all() else row[: len(config.channels(name))] for row, name in rows
+        ]
+    return arguments
 
 
 def _true_values(truth: Truth, times: Array) -> dict[str, Array]:
@@ -101,6 +130,4 @@ def _true_values(truth: Truth, times: Array) -> dict[str, Array]:
     states = truth.leading_states
     table = np.array(truth.rows_at(times.tolist(), states))
     table[~np.isfinite(table).all(axis=1)] = np.nan
-    if np.isnan(table).all():
-        raise truth.no_overlap()
     return dict(zip(states, table.T, strict=True))

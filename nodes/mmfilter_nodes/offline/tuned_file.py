@@ -1,4 +1,4 @@
-"""Writes fitted noise settings into a copy of an estimator file, as YAML that is easy to read and edit."""
+"""Writes fitted settings into a copy of an estimator file, as YAML that is easy to read and edit."""
 
 import io
 import textwrap
@@ -9,7 +9,7 @@ import numpy as np
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
-from mmfilter import EstimatorConfig, Fit, Plugin
+from mmfilter import EstimatorConfig, Fit
 from mmfilter_nodes.text import as_line
 
 DIGITS = 4
@@ -20,32 +20,37 @@ _INLINE_WIDTH = 80
 
 def apply_fit(result: Fit, config: EstimatorConfig, settings: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
     """Writes the fitted values into `settings`, the file's content. Yields each one's key, old value and new value."""
-    owners: list[tuple[str, Plugin, dict[str, Any], str]] = [("model", config.model, settings, "model")]
-    for name, sensor in settings["sensors"].items():
-        owners.append((f"sensors.{name}.noise", config.sensors[str(name)].noise, sensor, "noise"))
-    for prefix, plugin, parent, place in owners:
-        for name in plugin.tunable:
+    owners: list[tuple[str, Any, dict[str, Any], Any]] = [("model", config.model, settings, "model")]
+    for name, section in settings["sensors"].items():
+        sensor = config.sensors[str(name)]
+        owners += [(f"sensors.{name}.{part}", getattr(sensor, part), section, part) for part in ("noise", "bias")]
+        owners.append((f"sensors.{name}", sensor, settings["sensors"], name))
+    for prefix, record, parent, place in owners:
+        for name, field in getattr(type(record), "model_fields", {}).items():
             if (key := f"{prefix}.{name}") in result.parameters:
                 if isinstance(parent[place], str):
                     parent[place] = {"type": parent[place]}
-                parent[place][type(plugin).model_fields[name].alias or name] = _rounded(result.parameters[key])
-                yield key, _brief(getattr(plugin, name)), _brief(result.parameters[key])
+                value = result.parameters[key]
+                # A clock may be off by hours, and still matter to the millisecond.
+                digits = DIGITS + (len(f"{abs(value):.0f}") - 1 if name == "delay" else 0)
+                parent[place][field.alias or name] = _rounded(value, digits)
+                yield key, _brief(getattr(record, name), digits), _brief(value, digits)
 
 
-def _rounded(value: Any) -> Any:
-    """Returns a number or an array as plain data, rounded to `DIGITS` significant digits."""
+def _rounded(value: Any, digits: int) -> Any:
+    """Returns a number or an array as plain data, rounded to this many significant digits."""
     numbers = np.array(value, float).squeeze()
     # A full matrix keeps all its digits, because rounding could make a singular one indefinite.
     if numbers.ndim == 2 and (numbers != np.diag(numbers.diagonal())).any():
         return numbers.tolist()
-    return np.vectorize(lambda number: float(f"{number:.{DIGITS}g}"))(numbers).tolist()
+    return np.vectorize(lambda number: float(f"{number:.{digits}g}"))(numbers).tolist()
 
 
-def _brief(value: Any) -> str:
+def _brief(value: Any, digits: int) -> str:
     """Returns a value as short text for the printed table. Of a matrix, it shows only the diagonal."""
     numbers = np.array(value, float).squeeze()
     shown = numbers.diagonal() if numbers.ndim == 2 else numbers.ravel()
-    return "diagonal " * (numbers.ndim == 2) + ", ".join(f"{number:.{DIGITS}g}" for number in shown)
+    return "diagonal " * (numbers.ndim == 2) + ", ".join(f"{number:.{digits}g}" for number in shown)
 
 
 def copy_without_aliases(value: Any) -> Any:

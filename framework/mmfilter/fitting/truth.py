@@ -1,0 +1,147 @@
+"""The true states, and how far the estimates are from them."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from mmfilter.arrays import Array, wrapped
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
+from mmfilter.errors import MeasurementError, unknown_name
+from mmfilter.filtering.arguments import as_table
+from mmfilter.fitting.trials import Trials
+from mmfilter.solvers import codes
+
+GivenTruth = Mapping[str, ArrayLike] | Callable[[Array], Mapping[str, ArrayLike]]
+LEAST_ROWS = 20
+LEVEL = 0.95
+"""The share of true states that an honest covariance has inside its ellipse."""
+_BLOCKS, _HELD_OUT_EVERY = 12, 4
+"""The log is cut into blocks and every fourth is held out, so that both parts see all of its conditions."""
+_LONGEST_GAP = 5
+"""In usual intervals. The truth is not interpolated across a longer gap."""
+_SINGULAR = 1e-10
+
+
+class Score(NamedTuple):
+    """How good the estimates are on some rows."""
+
+    rmse: float
+    coverage: float
+    """The share of rows whose truth is inside the ellipse."""
+    ellipse_factor: float
+    """By how much the deviations would have to grow for the coverage to be `LEVEL`."""
+    surprise: float
+    """Minus the truth's log density under the estimates, per row and state, up to a constant."""
+
+
+class Truth:
+    """`states` holds the indices of the states that it knows. `unseen` marks the rows of the log that are held out."""
+
+    def __init__(self, given: GivenTruth, config: EstimatorConfig, stamps: Array, order: NDArray[np.intp]) -> None:
+        """`stamps` are the log's, sorted, and `order` has their places among the rows that the user gave."""
+        self._function, self._stamps, self._names = given if callable(given) else None, stamps, config.states
+        if callable(given):
+            table = _as_table(given(stamps), self._names, len(stamps))
+        else:
+            table = _as_table(given, self._names, len(stamps))[order]
+        self._is_known = ~np.isnan(table).all(axis=1)
+        if np.count_nonzero(self._is_known) < LEAST_ROWS:
+            raise MeasurementError(f"truth: expected it to cover at least {LEAST_ROWS} measurements")
+        self.states = np.flatnonzero(~np.isnan(table).all(axis=0))
+        self._table, self._is_angle = table[:, self.states], np.isin(self.states, system_of(config).states.angles)
+        blocks = np.maximum(0, np.cumsum(self._is_known) - 1) * _BLOCKS // np.count_nonzero(self._is_known)
+        self.unseen = blocks % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
+        self._last = stamps, self._table
+
+    def at(self, times: Array) -> Array:
+        """Returns the known states at a time for each row of the log, with NaN where they are unknown."""
+        if not np.array_equal(times, self._last[0]):
+            if self._function is None:
+                self._last = times, self._interpolated(times)
+            else:
+                self._last = times, _as_table(self._function(times), self._names, len(times))[:, self.states]
+        return self._last[1]
+
+    def _interpolated(self, times: Array) -> Array:
+        table = np.where((times == self._stamps)[:, None], self._table, np.nan)
+        for column, values, is_angle in zip(table.T, self._table.T, self._is_angle, strict=True):
+            is_known = ~np.isnan(values)
+            stamps, firsts = np.unique(self._stamps[is_known], return_index=True)
+            if len(stamps) > 1:
+                gaps, known = np.diff(stamps), values[is_known][firsts]
+                before = np.clip(np.searchsorted(stamps, times) - 1, 0, len(gaps) - 1)
+                is_covered = (gaps[before] <= _LONGEST_GAP * _usual_interval(gaps)) | np.isin(times, stamps)
+                rows = is_covered & (times != self._stamps)
+                column[rows] = np.interp(times[rows], stamps, np.unwrap(known) if is_angle else known, np.nan, np.nan)
+        return table
+
+    def scores(
+        self, trials: Trials, config: EstimatorConfig, parts: Sequence[NDArray[np.bool_]], *, exact: bool = False
+    ) -> list[Score]:
+        """Returns a score for each of some sets of rows. An estimate is compared with the truth at its own time."""
+        readings, order = trials.as_taken(config)
+        batch, rows = trials.filter(config, readings, exact=exact), np.argsort(order)
+        errors = batch.means[:, self.states][rows] - self.at(batch.times[rows])
+        errors[:, self._is_angle] = wrapped(errors[:, self._is_angle])
+        is_scored = ~np.isnan(errors).all(axis=1) & (batch.codes[rows, codes.STATUS_COLUMN] < codes.WAITING)
+        covariances = batch.covariances.T[self.states[:, None] * len(self._names) + self.states][..., rows]
+        squares, (distances, log_determinants, ranks) = np.nansum(errors**2, axis=1), _whiten(errors.T, covariances)
+        ratios = distances / _thresholds(len(self.states))[ranks]
+        surprises = (distances + log_determinants) / (2 * np.maximum(1, ranks))
+        return [_score(squares[own], ratios[own], surprises[own]) for own in (is_scored & part for part in parts)]
+
+
+def _score(squares: Array, ratios: Array, surprises: Array) -> Score:
+    if not len(squares):
+        return Score(math.inf, 0.0, math.inf, math.inf)
+    factor = math.sqrt(np.quantile(ratios, LEVEL))
+    return Score(math.sqrt(squares.mean()), float(np.mean(ratios <= 1)), factor, float(surprises.mean()))
+
+
+def _whiten(errors: Array, covariances: Array) -> tuple[Array, Array, NDArray[np.int64]]:
+    """Returns each row's squared Mahalanobis distance, log determinant and rank, from arrays (k, T) and (k, k, T).
+
+    It conditions on one state after another. It skips one whose truth is unknown, or which the earlier ones determine,
+    as under an equality constraint.
+    """
+    errors, floors = errors.copy(), _SINGULAR * covariances.diagonal().T
+    distances, log_determinants, ranks = *np.zeros((2, errors.shape[1])), np.zeros(errors.shape[1], dtype=np.int64)
+    for i, floor in enumerate(floors):
+        counts = ~np.isnan(errors[i]) & (covariances[i, i] > floor)
+        error, variance = np.where(counts, errors[i], 0.0), np.where(counts, covariances[i, i], 1.0)
+        distances += error**2 / variance
+        log_determinants += np.log(variance)
+        ranks += counts
+        gains = counts * covariances[i + 1 :, i] / variance
+        errors[i + 1 :] -= gains * error
+        covariances[i + 1 :, i + 1 :] -= gains[:, None] * covariances[i, i + 1 :]
+    return distances, log_determinants, ranks
+
+
+@functools.cache
+def _thresholds(size: int) -> Array:
+    """Returns the squared distance of the ellipse for each rank up to `size`."""
+    return np.asarray(special.chdtri(np.maximum(1, np.arange(size + 1)), 1 - LEVEL))
+
+
+def _usual_interval(gaps: Array) -> float:
+    """Returns the gaps' lower quartile by their share of the time, as the median may lie within a burst of readings."""
+    ordered = np.sort(gaps)
+    return float(ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)])
+
+
+def _as_table(truth: object, states: Sequence[str], length: int) -> Array:
+    if not isinstance(truth, Mapping):
+        raise MeasurementError("truth: expected a mapping from states' names to their true value at each row")
+    table = np.full((length, len(states)), np.nan)
+    for name, values in truth.items():
+        if name not in states:
+            raise MeasurementError(f"truth: {unknown_name('state', name, states)}")
+        table[:, states.index(name)] = as_table(values, length, 1, f"truth of {name}")[:, 0]
+    table[np.isinf(table)] = np.nan
+    return table
