@@ -17,6 +17,8 @@ from mmfilter.solvers.outliers import is_outlier
 _LAGS = 10
 _LEAST_CORRELATION = 0.15
 _STANDARD_ERRORS = 4.0
+_LEAST_OFFSET = 0.5
+"""A channel whose median innovation is beyond this has an offset, if its sensor's other channels check it."""
 _LEAST_RUNS = 0.003
 """The share of a channel's readings that must be outliers on the same side as the one before."""
 
@@ -53,7 +55,8 @@ def correlated_channels(config: EstimatorConfig, readings: Readings) -> Iterator
                 has_runs = pairs.sum() > max(_LEAST_RUNS * len(series), 2 * np.count_nonzero(pairs) ** 0.5)
                 # A burst of outliers amid white noise does not mislead a fit, so the other readings must show it too.
                 persists = has_runs and _autocorrelation(np.abs(series[~outliers])) > least
-                yield CorrelatedChannel(sensor.name, name, strongest, bool(persists))
+                is_offset = sensor.is_redundant and abs(np.median(series)) > _LEAST_OFFSET
+                yield CorrelatedChannel(sensor.name, name, strongest, bool(persists or is_offset))
 
 
 def _autocorrelation(series: Array) -> float:

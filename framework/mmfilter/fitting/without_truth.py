@@ -98,7 +98,7 @@ def _restore_unclear_biases(trials: Trials, tunables: TunableParameters, best: A
 
 
 def _misled_sensors(trials: Trials, given: EstimatorConfig, fitted: EstimatorConfig, persisting: set[str]) -> list[str]:
-    """Returns the sensors whose errors persist, that no other sensor checks, and whose scales the fit has shrunk.
+    """Returns the sensors whose errors persist, that no other sensor checks, and of which the fit has shrunk a scale.
 
     Such errors look like motion, so the likelihood learns to follow them. A position checks a velocity, whose errors
     would add up in it, but a velocity does not check a position.
@@ -109,7 +109,7 @@ def _misled_sensors(trials: Trials, given: EstimatorConfig, fitted: EstimatorCon
         for index, (old, new) in enumerate(zip(system_of(given).sensors, system_of(fitted).sensors, strict=True))
         if old.name in persisting
         and (old.reads & ~drivers[[other for other in trials.heard if other != index]].any(axis=0)).any()
-        and np.log(new.scales / old.scales).sum() < 0
+        and (new.scales < old.scales).any()
     ]
 
 
