@@ -39,6 +39,7 @@ class _Candidate(NamedTuple):
     """Its gain in log-likelihood, less the cost of the numbers that it fits."""
 
 
+@unchanged_plugins()
 def diagnose(
     estimator: Estimator,
     ys: ArrayLike | Sequence[Values],
@@ -58,8 +59,7 @@ def diagnose(
     raw = intake.raw_readings(ys, times, sensor, variances, covariances, C, controls)
     if len(raw.times) < LEAST_VALUES:
         return ()
-    with unchanged_plugins():
-        return tuple(_search(Trials(estimator.config, raw, intake.adjust(raw).sorting_order())))
+    return tuple(_search(Trials(estimator.config, raw, intake.adjust(raw).sorting_order())))
 
 
 def _search(trials: Trials) -> list[Diagnosis]:
@@ -71,8 +71,7 @@ def _search(trials: Trials) -> list[Diagnosis]:
     suspects = [index for index in range(len(given.system.sensors)) if _has_second_opinion(given.system, index)]
     if not suspects or _looks_clean(trials, given):
         return []
-    trials.state_searched_states(given)
-    base, tuning = trials.retuned(trials.run({}, trials.as_given) or given), trials.as_given
+    base, tuning = trials.retuned(given), trials.as_given
     found: dict[tuple[int | str, ...], Diagnosis] = {}
     confirmed: list[Diagnosis] = []
     for _ in range(_ROUNDS):

@@ -17,8 +17,8 @@ from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.intake import Intake
 from mmfilter.filtering.judging import log_likelihoods
 from mmfilter.filtering.readings import Readings
+from mmfilter.filtering.shortcuts import searched_states, take_shortcuts
 from mmfilter.plugin.calibration import Calibration
-from mmfilter.solvers import codes
 from mmfilter.solvers.outliers import is_usable_variance
 
 MAX_ROWS, MAX_INTERPRETED_ROWS, MAX_LOG_ROWS = 3000, 1000, 20_000
@@ -59,7 +59,6 @@ class Trial(NamedTuple):
     innovations: Array
     values: Array
     residuals: Array
-    means: Array
     last_mean: Array
     last_deviations: Array
     degree_evidence: Array
@@ -79,19 +78,8 @@ class Trials:
         self.config = EstimatorConfig.load(config, constraints=constraints, covariance="moments", **settings)
         self.readings = _sample(system, raw.take(order[:MAX_LOG_ROWS]))
         self.count, self._weights = _weights(self.readings, len(system.sensors))
+        self._first_values: dict[int, float] = {}
         self.as_given = Tuning(np.ones((len(system.sensors), raw.values.shape[1])), 1.0)
-
-    def state_searched_states(self, trial: Trial) -> None:
-        """States the first value of what only a search can find, since that search takes longer than a whole trial."""
-        system, given = trial.system, self.config.initial.mean
-        is_linear = np.array([sensor.ideal_matrix is not None for sensor in system.sensors])
-        reads = np.array([sensor.reads for sensor in system.sensors])
-        searched = np.flatnonzero(system.unknown & reads.any(axis=0) & ~reads[is_linear].any(axis=0)).tolist()
-        first = trial.means[np.argmax(~np.isnan(trial.means[:, 0]))]
-        if searched and np.isfinite(first).all():
-            mean = {**(given or {}), **{system.states.names[i]: first[i] for i in searched}}
-            initial = {"mean": mean, "covariance": self.config.initial.covariance}
-            self.config = EstimatorConfig.load(self.config, initial=initial)
 
     def run(self, changes: Changes, tuning: Tuning, ignored: tuple[int, int] | None = None) -> Trial | None:
         """Returns None if the filter fails. `ignored` is a sensor and a channel that has no say, and reads zero."""
@@ -136,14 +124,15 @@ class Trials:
         variances = _variances(engine.system, readings) * widening**2
         order = np.lexsort((readings.ranks(), readings.times))
         batch = engine.new_batch(readings.times[order])
-        engine.limit_challenges(_CHALLENGES)
+        take_shortcuts(engine, self._first_values, _CHALLENGES)
         engine.batch_trail.reserve(batch.length, 0)
-        trail, _ = filter_sorted(engine, dataclasses.replace(readings, variances=variances).take(order), batch)
+        readings = dataclasses.replace(readings, variances=variances).take(order)
+        trail, _ = filter_sorted(engine, readings, batch)
+        self._first_values = self._first_values or searched_states(engine.system, readings, batch)
         window, back, width = trail.window(1, batch.length), np.argsort(order), readings.values.shape[1]
         innovations, spreads, values, residuals = (
             part[back, :width] for part in (window.innovations, window.spreads, window.readings.values, batch.residuals)
         )
-        is_fused = batch.codes[:, codes.STATUS_COLUMN, None] < codes.WAITING
         return Trial(
             changes,
             tuning,
@@ -152,7 +141,6 @@ class Trials:
             innovations,
             values,
             residuals,
-            np.where(is_fused, batch.means, np.nan),
             batch.means[-1],
             np.sqrt(batch.covariances[-1, :: len(config.states) + 1]),
             trail.degree_evidence,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mmfilter.backend.calls import unchanged_plugins
 from mmfilter.errors import ConfigError, MeasurementError
 from mmfilter.estimator import Covariances, Estimator, Values
 from mmfilter.filtering.intake import Intake
@@ -20,6 +21,7 @@ from mmfilter.fitting.without_truth import fit_by_likelihood
 logger = logging.getLogger("mmfilter")
 
 
+@unchanged_plugins()
 def fit(
     estimator: Estimator,
     ys: ArrayLike | Sequence[Values],

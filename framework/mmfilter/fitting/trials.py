@@ -1,18 +1,17 @@
 """Filters one log again and again, under the settings that a fit tries."""
 
 import dataclasses
-import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.filtering.batch import filter_log
 from mmfilter.filtering.challenges import Restart
 from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.intake import Intake
 from mmfilter.filtering.readings import Readings
+from mmfilter.filtering.shortcuts import searched_states, take_shortcuts
 from mmfilter.solvers.native.tables import Batch
 
 _MOST_CHALLENGES = 24
@@ -39,12 +38,7 @@ class Trials:
         """The solver for trials. Settings under which the compiled loop fails are not worth Ipopt's time."""
         self.effort = min(1.0, max(_LEAST_EFFORT, _LONG_LOG / len(raw.times)))
         self.heard = [i for i in range(len(system.sensors)) if np.isfinite(raw.values[raw.of_sensor(i)]).any()]
-        self._first_values: dict[int, float] = {}
-        for index, sensor in enumerate(system.sensors):
-            fused = np.flatnonzero(readings.of_sensor(index) & ~np.isnan(batch.weights).all(axis=1))
-            if sensor.ideal_matrix is None and len(fused):
-                for state in np.flatnonzero(sensor.reads & system.unknown).tolist():
-                    self._first_values.setdefault(state, batch.means[fused[0], state])
+        self._first_values = searched_states(system, readings, batch)
 
     def as_taken(self, config: EstimatorConfig) -> tuple[Readings, NDArray[np.intp]]:
         """Returns the readings in the order in which they were taken, by these delays, and their rows in `raw`."""
@@ -63,16 +57,12 @@ class Trials:
         self.raw = dataclasses.replace(self.raw, values=values)
 
     def filter(self, config: EstimatorConfig, readings: Readings, *, exact: bool) -> Batch:
-        """Filters the readings as an estimator would if `exact`, and otherwise with two shortcuts.
+        """Filters the readings as an estimator would if `exact`, and otherwise with shortcuts.
 
-        Challenges take far longer than steps, and a search tries many settings that keep losing the track. So a trial
-        may hold two for each restart under the given settings, and those that need more simply score badly. A trial
-        also starts where the first pass did, as finding a first state from ranges takes longer than the rest of a log.
+        A search tries many settings that keep losing the track. So a trial may hold two challenges for each restart
+        under the given settings, and those that need more simply score badly.
         """
         engine = Engine(config)
-        engine.limit_challenges(math.inf if exact else min(2 * len(self._restarts), _MOST_CHALLENGES))
         if not exact:
-            states = list(self._first_values)
-            mean: Array = engine.layout.part(engine.prior, "mean")
-            mean[states], engine.layout.part(engine.prior, "unknown")[states] = list(self._first_values.values()), 0.0
+            take_shortcuts(engine, self._first_values, min(2 * len(self._restarts), _MOST_CHALLENGES))
         return filter_log(engine, readings, quiet=True)

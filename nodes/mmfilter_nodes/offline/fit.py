@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -50,7 +49,7 @@ def fit_logs(
     # The output is opened before the long search, so that a path that cannot be written fails early.
     with atomic_text_file(output) as file:
         try:
-            result = mmfilter.fit(Estimator(config), **_arguments(log, config), truth=true_values, fixed=fixed)
+            result = mmfilter.fit(Estimator(config), **log.arguments(), truth=true_values, fixed=fixed)
         except ConfigError as error:
             if error.key == ("fixed",):
                 raise ConfigError(error.problem, ["--fix"]) from None
@@ -109,17 +108,6 @@ def _longest_segment(
         logger.warning("the log's clock starts over; fitting to the longest of its %d passes", len(segments))
     longest = max(segments, key=len)
     return longest, origins[segments.index(longest)]
-
-
-def _arguments(log: Segment, config: EstimatorConfig) -> dict[str, Any]:
-    """Gives the rows that have only control inputs as None, so that no delay that the fit tries moves them."""
-    arguments = log.arguments()
-    if config.controls:
-        rows = zip(arguments["ys"], arguments["sensor"], strict=True)
-        arguments["ys"] = [
-            None if row is None or np.isnan(row).all() else row[: len(config.channels(name))] for row, name in rows
-        ]
-    return arguments
 
 
 def _true_values(truth: Truth, times: Array) -> dict[str, Array]:

@@ -81,9 +81,9 @@ class Segment:
             yield fields, innovations[row, : len(fields["weights"])]
 
     def _rows_of_values(self) -> Array | list[Array | None]:
-        """Returns a table, unless rows with only control inputs must be None to escape the first sensor's delay."""
+        """Returns a table, or a list if some rows have only control inputs. As None, those escape any delay."""
         table = self._table(self._values)
-        if not (self._delays[self._first_sensor] and None in self._sensors):
+        if None not in self._sensors:
             return table
         counts = {name: len(self._config.channels(name)) for name in self._config.sensors}
         return [row[: counts[sensor]] if sensor else None for sensor, row in zip(self._sensors, table, strict=True)]
