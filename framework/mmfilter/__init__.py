@@ -48,7 +48,7 @@ __all__ = [
 _MODULES = (
     "errors", "plugin.hookspecs", "plugin.parameters", "plugin.interfaces", "plugin.sensor", "config.yaml_file",
     "solvers.outliers", "arrays", "filtering.stamps", "backend.compiled", "plugin.conditions", "plugin.forms",
-    "results", "config.constraint_functions", "estimator", "fitting.search", "diagnosis.search",
+    "results", "config.constraint_functions", "estimator", "diagnosis.search", "fitting.search",
 )  # fmt: skip
 
 if not TYPE_CHECKING:
