@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         Observation,
     )
     from mmfilter.plugin.hookspecs import hookimpl
-    from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, Surrogate
+    from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, ReaderType, Surrogate
     from mmfilter.plugin.parameters import Matrix, Name, Names, Number, Parameters, Positives, Vector
     from mmfilter.plugin.registry import installed_plugins
     from mmfilter.plugin.sensor import Sensor
@@ -38,9 +38,9 @@ __all__ = [
     "Dynamics", "Estimate", "Estimator", "EstimatorConfig", "Expression", "Fit", "Linear", "LinearDynamics",
     "LinearObservation", "MMFilterError", "Matrix", "MeasurementError", "Mixture", "Model", "Name", "Names", "NodeType",
     "Noise", "NoiseLaw", "Number", "Observation", "Parameters", "Plugin", "PluginError", "Positives", "Quadratic",
-    "Sensor", "Smooth", "Status", "Surrogate", "Track", "Vector", "compiled", "covariance_matrix", "diagnose", "fit",
-    "hookimpl", "installed_plugins", "is_clock_restart", "is_outlier", "one_each", "read_yaml", "unknown_name",
-    "violation",
+    "ReaderType", "Sensor", "Smooth", "Status", "Surrogate", "Track", "Vector", "compiled", "covariance_matrix",
+    "diagnose", "fit", "hookimpl", "installed_plugins", "is_clock_restart", "is_outlier", "one_each", "read_yaml",
+    "unknown_name", "violation",
 ]  # fmt: skip
 
 # A public name is imported on first use, from the first of these modules that has it. The lightest come first, so

@@ -1,14 +1,19 @@
-"""Registers the built-in node types."""
+"""Registers the built-in node types and readers."""
 
 from collections.abc import Mapping
 
-from mmfilter import NodeType, hookimpl
+from mmfilter import NodeType, ReaderType, hookimpl
 from mmfilter_nodes.builtin.estimator import EstimatorNode
 from mmfilter_nodes.builtin.player import Player
 from mmfilter_nodes.builtin.recorder import Recorder
 from mmfilter_nodes.builtin.ros2_bridge import Ros2Input, Ros2Output
 from mmfilter_nodes.builtin.scorer import Scorer
 from mmfilter_nodes.builtin.simulators import AttitudeSimulator, PortfolioSimulator, Simulator
+from mmfilter_nodes.logs.formats.gpx import Gpx
+from mmfilter_nodes.logs.formats.nmea import Nmea
+from mmfilter_nodes.logs.formats.rtklib import RtklibSolution
+from mmfilter_nodes.logs.formats.ulog import Ulog
+from mmfilter_nodes.logs.general_formats import BagFormat, RecordingFormat, TableFormat
 
 
 @hookimpl
@@ -23,4 +28,18 @@ def mmfilter_nodes() -> Mapping[str, type[NodeType]]:
         "simulator": Simulator,
         "portfolio_simulator": PortfolioSimulator,
         "attitude_simulator": AttitudeSimulator,
+    }
+
+
+@hookimpl
+def mmfilter_readers() -> Mapping[str, type[ReaderType]]:
+    # They are asked in this order. NMEA is late, because its sentences may be embedded in other formats.
+    return {
+        "bag": BagFormat,
+        "recording": RecordingFormat,
+        "ulog": Ulog,
+        "gpx": Gpx,
+        "rtklib": RtklibSolution,
+        "nmea": Nmea,
+        "table": TableFormat,
     }

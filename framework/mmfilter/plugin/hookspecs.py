@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import pluggy
 
-from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, SensorModel, Surrogate
+from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, ReaderType, SensorModel, Surrogate
 
 hookspec = pluggy.HookspecMarker("mmfilter")
 hookimpl = pluggy.HookimplMarker("mmfilter")
@@ -43,3 +43,8 @@ def mmfilter_constraints() -> Mapping[str, type[Constraint]]:
 @hookspec
 def mmfilter_nodes() -> Mapping[str, type[NodeType]]:
     """What a launch file can start."""
+
+
+@hookspec
+def mmfilter_readers() -> Mapping[str, type[ReaderType]]:
+    """Which formats of log can be read."""

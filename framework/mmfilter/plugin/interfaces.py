@@ -132,3 +132,17 @@ class NodeType(Plugin):
     @abstractmethod
     def run(self, context: Any) -> None:
         """Does the node's work, in its own process, until it is finished or told to stop."""
+
+
+class ReaderType(Plugin):
+    """A format of log. `mmfilter_nodes` has the base class to build one on."""
+
+    kind: ClassVar[str] = "reader"
+
+    @abstractmethod
+    def recognises(self, log: Any) -> bool:
+        """Returns whether the log is in this format, judging by how it begins."""
+
+    @abstractmethod
+    def open(self, log: Any, request: Any) -> Any:
+        """Returns the log's measurements for the sensors that are requested."""

@@ -11,12 +11,13 @@ import pluggy
 
 from mmfilter.errors import ConfigError, blaming, unknown_name
 from mmfilter.plugin import hookspecs
-from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, SensorModel, Surrogate
+from mmfilter.plugin.interfaces import Constraint, Model, NodeType, Noise, Plugin, ReaderType, SensorModel, Surrogate
 
 logger = logging.getLogger("mmfilter")
 
 _Kind = TypeVar("_Kind", bound=Plugin)
-_HOOKS = {f"mmfilter_{base.kind}s": base for base in (Model, SensorModel, Noise, Surrogate, Constraint, NodeType)}
+_BASES = (Model, SensorModel, Noise, Surrogate, Constraint, NodeType, ReaderType)
+_HOOKS = {f"mmfilter_{base.kind}s": base for base in _BASES}
 
 
 class Registry:
@@ -111,7 +112,7 @@ class Registry:
             return
         for name, offer in offered.items():
             if not (isinstance(name, str) and isinstance(offer, type) and issubclass(offer, base)):
-                expected = "Sensor" if base is SensorModel else base.__name__
+                expected = {SensorModel: "Sensor", ReaderType: "Reader"}.get(base, base.__name__)
                 self._report(provider, f"offers {name!r}, which is not a subclass of {expected}")
             elif name in self._types[base.kind]:
                 owner = self.provider(base, name)

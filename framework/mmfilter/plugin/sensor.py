@@ -33,6 +33,9 @@ class SensorSource(Parameters):
     C_columns: Sequence[Name] | None = Field(
         default=None, description="Where a table holds a linear sensor's C for each measurement, row by row."
     )
+    use_accuracy: bool = Field(
+        default=True, description="Whether the accuracy that a receiver's log states replaces the noise's scale."
+    )
     topic: str | None = Field(default=None, description="Where its messages arrive. By default /sensors/NAME.")
     ros: Mapping[str, Any] | None = Field(
         default=None, description="Where ROS or a bag holds its readings, such as {topic: /fix, type: NavSatFix}."

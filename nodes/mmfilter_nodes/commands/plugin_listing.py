@@ -14,9 +14,20 @@ from rich.padding import Padding
 from rich.table import Table
 
 import mmfilter
-from mmfilter import ConfigError, Constraint, Model, NodeType, Noise, Plugin, Sensor, Surrogate, unknown_name
+from mmfilter import (
+    ConfigError,
+    Constraint,
+    Model,
+    NodeType,
+    Noise,
+    Plugin,
+    ReaderType,
+    Sensor,
+    Surrogate,
+    unknown_name,
+)
 
-_KINDS: Sequence[Any] = (Model, Sensor, Noise, Surrogate, Constraint, NodeType)
+_KINDS: Sequence[Any] = (Model, Sensor, Noise, Surrogate, Constraint, NodeType, ReaderType)
 _TYPE_NAMES: Mapping[Any, str] = {float: "number", int: "integer", str: "text", bool: "true | false", Path: "path"}
 
 

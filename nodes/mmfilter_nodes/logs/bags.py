@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import importlib.util
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
+from mmfilter_nodes.logs.log_file import require_extra
 from mmfilter_nodes.logs.readers import MAX_WARNINGS, LogEntry
 from mmfilter_nodes.logs.recording import is_recording
 from mmfilter_nodes.logs.storage.base import MCAP_MAGIC, ROS1_MAGIC, ROS2_SUFFIXES, ZSTD_MAGIC, Channel, Storage
@@ -34,8 +34,7 @@ def is_bag(path: Path) -> bool:
 
 
 def require_rosbags(path: Path) -> None:
-    if importlib.util.find_spec("rosbags") is None:
-        raise FileError(f"{path}: ROS bags need the `bags` extra: pip install 'mmfilter[bags]'")
+    require_extra(path, "ROS bags", "rosbags", "bags")
 
 
 @functools.cache
@@ -112,7 +111,7 @@ class BagReader:
         self._count = 0
         try:
             for channel, raw in self._storage.messages(self._inputs):
-                message = _decode(raw, channel)
+                message = decode(raw, channel)
                 self._count += 1
                 yield channel, message
         except Exception as error:  # each library raises its own errors for damaged data
@@ -131,7 +130,7 @@ class BagReader:
             logger.warning("%s: read %d messages on the sensors' topics", self._path, self._count)
 
 
-def _decode(raw: bytes, channel: Channel) -> Any:
+def decode(raw: bytes, channel: Channel) -> Any:
     """Decodes a message by ROS's standard definitions.
 
     The definitions inside the bag are not used, because rosbags would turn them into code and run it.

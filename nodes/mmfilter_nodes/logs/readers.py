@@ -16,11 +16,26 @@ from mmfilter_nodes.logs.tables.table import Table
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
+    from mmfilter_nodes.ros.frames import WorldFrames
 
 MAX_WARNINGS = 10
 """How often one log may warn of the same kind of thing."""
 _COARSE_SECONDS = 1e6
 """Below this, a float of seconds holds every nanosecond."""
+
+
+class Request(NamedTuple):
+    """What a run wants of one log."""
+
+    config: EstimatorConfig
+    sensors: Sequence[str]
+    """The sensors that it may feed."""
+    is_named: bool
+    """Whether the user gave it as SENSOR=LOG, so that it must feed that sensor."""
+    time_column: str | None
+    is_only_log: bool
+    frames: WorldFrames
+    """All the logs of a run share this check."""
 
 
 class LogReader(Protocol):
@@ -64,7 +79,7 @@ class TableReader:
     def __init__(
         self, table: Table, layouts: Sequence[Layout], config: EstimatorConfig, time_column: str | None
     ) -> None:
-        self._table, self._layouts = table, layouts
+        self.table, self.layouts = table, layouts
         self._controls = [table.find(name) for name in config.controls]
         self.controls = {name for name in config.controls if table.find(name) is not None}
         self.inputs: list[str | None] = [layout.sensor for layout in layouts] or [None]
@@ -78,8 +93,8 @@ class TableReader:
         self._history = config.history
 
     def __iter__(self) -> Iterator[LogEntry]:
-        table, control = self._table, None
-        only = self._layouts[0] if len(self.inputs) == len(self._layouts) == 1 else None
+        table, control = self.table, None
+        only = self.layouts[0] if len(self.inputs) == len(self.layouts) == 1 else None
         for count, row in enumerate(self._rows()):
             stamp, stamp_ns = float(count), None
             if self._time is not None:
@@ -88,7 +103,7 @@ class TableReader:
                     stamp_ns = exact_stamp(stamp, table.nanoseconds(row, self._time))
             if self.controls:
                 control = [None if index is None else table.number(row, index) for index in self._controls]
-                if not self._layouts:
+                if not self.layouts:
                     yield self._entry(None, Measurement(stamp, control), stamp_ns)
                     continue
             if only and (measurement := only.read(row, stamp, control)):  # the fast path, for a single sensor
@@ -96,10 +111,10 @@ class TableReader:
                 continue
             entries = [
                 self._entry(layout.sensor, measurement, stamp_ns)
-                for layout in self._layouts
+                for layout in self.layouts
                 if (measurement := layout.read(row, stamp, control))
             ]
-            if len(entries) < len(self._layouts):
+            if len(entries) < len(self.layouts):
                 self._warn_of_unknown_ids(row, {entry.sensor for entry in entries})
                 self._skipped += not entries
             # A row with no value at all is still a step, and gives a prediction.
@@ -111,17 +126,17 @@ class TableReader:
                 yield from present or entries[:1]
 
     def error(self, location: int, problem: str) -> FileError:
-        return FileError(f"{self._table.path}: line {location}: {problem}")
+        return FileError(f"{self.table.path}: line {location}: {problem}")
 
     def skipped_rows(self) -> str | None:
         """Returns a line that counts the rows so far that fed no sensor, or None if there were none."""
         if not self._skipped:
             return None
-        return f"{self._table.path}: skipped {self._skipped} row(s) whose id is empty or is no sensor's channel"
+        return f"{self.table.path}: skipped {self._skipped} row(s) whose id is empty or is no sensor's channel"
 
     def _entry(self, sensor: str | None, measurement: Measurement, stamp_ns: int | None) -> LogEntry:
         exact = measurement if stamp_ns is None else measurement._replace(stamp_ns=stamp_ns)
-        return LogEntry(sensor, exact, self, self._table.line)
+        return LogEntry(sensor, exact, self, self.table.line)
 
     def _sparing_delays(self, commands: LogEntry, present: list[LogEntry], every: list[LogEntry]) -> list[LogEntry]:
         """Returns a row's entries, such that a sensor's delay moves neither its control inputs nor its prediction."""
@@ -135,10 +150,10 @@ class TableReader:
 
     def _rows(self) -> Iterator[list[str]]:
         """Returns the rows in the file's order, or sorted by time if they are reversed, shuffled or grouped."""
-        table, time = self._table, self._time
+        table, time = self.table, self._time
         if time is None or not table.path.is_file():  # a pipe can be read only once, so its order is not checked
             return table.rows()
-        disorder = find_disorder(table, time, self._history, self._layouts)
+        disorder = find_disorder(table, time, self._history, self.layouts)
         if disorder is None:
             return table.rows()
         logger.warning("%s: the rows %s; reading them sorted by time", table.path, disorder.value)
@@ -146,12 +161,12 @@ class TableReader:
 
     def _warn_of_unknown_ids(self, row: Sequence[str], matched: set[str | None]) -> None:
         """Warns, once for each id, of a row whose id is not a channel of any sensor."""
-        taken = {layout.id_column for layout in self._layouts if layout.sensor in matched}
-        for index in {layout.id_column for layout in self._layouts} - taken:
+        taken = {layout.id_column for layout in self.layouts if layout.sensor in matched}
+        for index in {layout.id_column for layout in self.layouts} - taken:
             name = "" if index is None else row[index].strip()
             if name and name not in self._unknown_ids and len(self._unknown_ids) < MAX_WARNINGS:
                 self._unknown_ids.add(name)
-                logger.warning("%s", self._table.error(f"no sensor has a channel {name!r}; skipping its rows", index))
+                logger.warning("%s", self.table.error(f"no sensor has a channel {name!r}; skipping its rows", index))
 
 
 class RecordingReader:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,14 +14,15 @@ from mmfilter import unknown_name
 from mmfilter_nodes.bus.messages import input_delays
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.bags import BagReader, is_bag, open_bag
+from mmfilter_nodes.logs.bags import BagReader
 from mmfilter_nodes.logs.delays import in_order_taken
+from mmfilter_nodes.logs.general_formats import refuse_misspelt_columns
+from mmfilter_nodes.logs.log_file import LogFile
 from mmfilter_nodes.logs.merging import merge
 from mmfilter_nodes.logs.outputs import same_file
-from mmfilter_nodes.logs.readers import LogEntry, LogReader, RecordingReader, TableReader
-from mmfilter_nodes.logs.recording import Recording, is_recording
-from mmfilter_nodes.logs.tables.layouts import Layout, channel_columns, find_layout, require_layout
-from mmfilter_nodes.logs.tables.table import Table, open_log
+from mmfilter_nodes.logs.readers import LogEntry, LogReader, RecordingReader, Request, TableReader
+from mmfilter_nodes.logs.recognition import find_reader
+from mmfilter_nodes.logs.tables.layouts import channel_columns
 from mmfilter_nodes.ros.frames import WorldFrames
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class LogSource(NamedTuple):
 class LogSet:
     """The open logs of one run. Iterating over it gives all their entries, in the order they were taken."""
 
-    files: Sequence[io.BufferedReader]
+    files: Sequence[LogFile]
     logs: Sequence[LogReader]
     config: EstimatorConfig
 
@@ -60,13 +60,13 @@ class LogSet:
 
     def fraction_read(self) -> float | None:
         """Returns how much of the logs has been read, from 0 to 1, or None if they are all pipes."""
-        shares = [log.fraction_read for log in self.logs if isinstance(log, BagReader)]
-        shares += [file.tell() / max(os.fstat(file.fileno()).st_size, 1) for file in self.files if file.seekable()]
+        shares = [share for file in self.files if (share := file.fraction_read()) is not None]
         return sum(shares) / len(shares) if shares else None
 
     def skipped_rows(self) -> list[str]:
-        """Returns a line for each table with rows that fed no sensor, which counts them."""
-        return [line for log in self.logs if isinstance(log, TableReader) and (line := log.skipped_rows())]
+        """Returns a line for each log of which something was left out, which says how much and why."""
+        tables = [log.skipped_rows() for log in self.logs if isinstance(log, TableReader)]
+        return [line for line in (*tables, *(file.skipped() for file in self.files)) if line]
 
     def counters(self) -> dict[str, int]:
         """Counts the messages so far that were left out as repeats."""
@@ -108,30 +108,16 @@ def open_logs(sources: Sequence[LogSource], config: EstimatorConfig, time_column
     _check_sources(sources, config)
     unassigned = [name for name in config.sensors if all(source.sensor != name for source in sources)]
     with contextlib.ExitStack() as stack:
-        files: list[io.BufferedReader] = []
-        logs: list[LogReader] = []
-        tables: dict[Table, list[Layout]] = {}
-        frames = WorldFrames()
+        files, logs, frames = [], [], WorldFrames()
         for path, sensor in sources:
-            candidates = [sensor] if sensor else unassigned
-            if is_bag(path):
-                logs.append(stack.enter_context(open_bag(path, candidates, config, frames)))
-                continue
-            files.append(file := stack.enter_context(open_log(path)))
-            if is_recording(file):
-                logs.append(RecordingReader(Recording(path, file), candidates, config))
-                continue
-            table = Table(path, file)
-            layouts = [require_layout(table, config, sensor)] if sensor else _find_layouts(table, config, unassigned)
-            tables[table] = layouts
-            # With several logs, one that lacks the named time column may use a column with a usual name for time.
-            lacks_name = len(sources) > 1 and time_column and table.find(time_column) is None
-            named = None if lacks_name and table.time_column(None) is not None else time_column
-            logs.append(TableReader(table, layouts, config, named))
+            files.append(file := stack.enter_context(LogFile(path)))
+            sensors = [sensor] if sensor else unassigned
+            request = Request(config, sensors, bool(sensor), time_column, len(sources) == 1, frames)
+            logs.append(find_reader(file)[1].open(file, request))
         log_set = LogSet(files, logs, config)
-        for (table, layouts), sensor in itertools.product(tables.items(), unassigned):
-            if sensor not in log_set.inputs and _has_unused_columns_of(sensor, table, layouts, config):
-                require_layout(table, config, sensor)
+        for log, sensor in itertools.product(logs, unassigned):
+            if isinstance(log, TableReader) and sensor not in log_set.inputs:
+                refuse_misspelt_columns(log, sensor, config)
         yield log_set
 
 
@@ -142,34 +128,3 @@ def _check_sources(sources: Sequence[LogSource], config: EstimatorConfig) -> Non
     for one, other in itertools.combinations(sources, 2):
         if one.sensor == other.sensor and same_file(one.path, other.path):
             raise FileError(f"{other.path}: is given twice, so each of its readings would count twice")
-
-
-def _find_layouts(table: Table, config: EstimatorConfig, sensors: Sequence[str]) -> list[Layout]:
-    """Returns a layout for each of these sensors that the table feeds. Raises if two clash, or if it feeds nothing."""
-    layouts = [layout for name in sensors if (layout := find_layout(table, config, name))]
-    for one, other in itertools.combinations(layouts, 2):
-        if shared := one.cells & other.cells:
-            raise FileError(
-                f"{table.path}: the column {table.names[min(shared)[0]]!r} fits both sensors {one.sensor!r} and "
-                f"{other.sensor!r}. Say which it feeds, as {one.sensor}={table.path} (for the player, log: "
-                f"{{{one.sensor}: {table.path}}}), or give each sensor its own `columns`"
-            )
-    if layouts or any(table.find(name) is not None for name in config.controls):
-        return layouts
-    near = [name for name in sensors if _has_unused_columns_of(name, table, [], config)] or sensors
-    if len(near) == 1:
-        return [require_layout(table, config, near[0])]
-    wanted = "; ".join(f"{', '.join(channel_columns(config, name))} for {name!r}" for name in sensors)
-    raise FileError(
-        f"{table.path}: feeds no sensor. Expected {wanted or 'SENSOR=LOG, as every sensor has a log'}; the header "
-        f"has {table.header}. A sensor's `columns`, or `id_column` and `value_column`, say which to read"
-    )
-
-
-def _has_unused_columns_of(sensor: str, table: Table, layouts: Sequence[Layout], config: EstimatorConfig) -> bool:
-    """Returns whether the table has a column of this sensor that none of the layouts reads.
-
-    If a table has only some of a sensor's columns, the others are probably misspelt.
-    """
-    taken = {index for layout in layouts for index in (layout.id_column, *(column for column, _ in layout.cells))}
-    return any(table.find(name) not in {None, *taken} for name in channel_columns(config, sensor))
