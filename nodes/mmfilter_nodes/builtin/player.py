@@ -31,7 +31,7 @@ class Player(Node):
     """Plays logs, merged by time, onto their sensors' topics, or one recording as it was; then finishes."""
 
     log: Path | list[Path] | dict[Name, Path] = Field(
-        description="A CSV log, a ROS bag or a recording, a list of them, or one for each sensor by its name."
+        description="A log of any format, a list of them, or one for each sensor by its name."
     )
     config: Path | None = Field(
         default=None, description="The estimator file, which names the sensors and columns. One recording needs none."

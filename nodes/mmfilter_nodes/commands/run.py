@@ -15,10 +15,12 @@ def run(
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", help="The CSV or .mcap bag to write. Default: stdout, unless --truth or --report."
+            "--output",
+            "-o",
+            help="The CSV, .mcap, .geojson or .gpx to write. Default: stdout, unless --truth or --report.",
         ),
     ] = None,
-    truth: Annotated[Path | None, typer.Option(help="A CSV of true states to score against.")] = None,
+    truth: Annotated[Path | None, typer.Option(help="A CSV of true states, or true fixes, to score against.")] = None,
     smooth: Smooth = False,
     report: Annotated[Path | None, typer.Option(help="An HTML page to write, on whether to trust the run.")] = None,
     geodetic: Annotated[

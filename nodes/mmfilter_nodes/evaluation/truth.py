@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.geodetic import Origin, geodetic_forms
-from mmfilter_nodes.logs.tables.table import Table, open_log
+from mmfilter_nodes.logs.recognition import open_as_table
+from mmfilter_nodes.logs.tables.table import Table
 from mmfilter_nodes.logs.tables.text import normalise_name
 
 if TYPE_CHECKING:
@@ -34,8 +35,8 @@ class Truth:
     def __init__(self, path: Path, config: EstimatorConfig, time_column: str | None) -> None:
         self.path = path
         self._angles = config.angles
-        with open_log(path) as file:
-            table = Table(path, file)
+        with_height = any(len(form.states) == 3 for form in geodetic_forms(config).values())
+        with open_as_table(path, with_height=with_height) as table:
             matches = _match_columns(table, config)
             self._geodetic = None if matches.keys() & position_states(config) else _geodetic_columns(table, config)
             matches |= self._geodetic.matches if self._geodetic else {}

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mmfilter import ConfigError
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.log_file import require_extra
@@ -62,11 +63,13 @@ class BagReader:
     def __init__(self, path: Path, storage: Storage, inputs: Sequence[RosInput]) -> None:
         self._path, self._storage = path, storage
         self._inputs: dict[Channel, list[RosInput]] = {}
+        self._decoders: dict[Channel, Callable[[bytes], Any]] = {}
         for channel in storage.counts:
             for ros_input in inputs:
                 if channel.topic in ros_input.topics:
                     self._check(channel, ros_input)
                     self._inputs.setdefault(channel, []).append(ros_input)
+                    self._decoders[channel] = self._decoder(channel)
         if not self._inputs:
             held = ", ".join(sorted({f"{each.topic} ({each.type})" for each in storage.counts})) or "nothing"
             wanted = " or ".join(topic for ros_input in inputs for topic in ros_input.topics)
@@ -90,7 +93,11 @@ class BagReader:
     def __iter__(self) -> Iterator[LogEntry]:
         for channel, message in self._messages():
             for ros_input in self._inputs[channel]:
-                if measurement := ros_input.read(channel.topic, message):
+                try:
+                    measurement = ros_input.read(channel.topic, message, self._storage.recorded_ns)
+                except ConfigError as error:
+                    raise self.error(self._count, str(error)) from None
+                if measurement:
                     yield LogEntry(ros_input.sensor, measurement, self, self._count)
         self._warn_of_losses()
         for ros_input in self._present:
@@ -107,11 +114,27 @@ class BagReader:
         if channel.encoding not in ("cdr", "ros1"):
             raise FileError(f"{self._path}: {channel.topic} is encoded as {channel.encoding!r}; expected cdr or ros1")
 
+    def _decoder(self, channel: Channel) -> Callable[[bytes], Any]:
+        """Types with named fields are read by their standard definitions, and others by the bag's if it has them."""
+        from mmfilter_nodes.logs.definitions import Decoder
+        from mmfilter_nodes.ros.fields import MESSAGE_TYPES
+
+        if channel.type not in MESSAGE_TYPES and (text := self._storage.definitions.get(channel.type)):
+            try:
+                decoder = Decoder(channel, text)
+            except ValueError as error:
+                raise FileError(f"{self._path}: its definition of {channel.type} {error}") from None
+            return lambda raw: decoder.decode(_unpacked(raw, channel))
+        if channel.type not in typestore("ROS1_NOETIC" if channel.encoding == "ros1" else "ROS2_HUMBLE").types:
+            advice = "Convert it to MCAP with `ros2 bag convert`, where that type's package is installed"
+            raise FileError(f"{self._path}: does not define {channel.type}, which is no standard type. {advice}")
+        return lambda raw: decode(raw, channel)
+
     def _messages(self) -> Iterator[tuple[Channel, Any]]:
         self._count = 0
         try:
             for channel, raw in self._storage.messages(self._inputs):
-                message = decode(raw, channel)
+                message = self._decoders[channel](raw)
                 self._count += 1
                 yield channel, message
         except Exception as error:  # each library raises its own errors for damaged data
@@ -131,18 +154,20 @@ class BagReader:
 
 
 def decode(raw: bytes, channel: Channel) -> Any:
-    """Decodes a message by ROS's standard definitions.
-
-    The definitions inside the bag are not used, because rosbags would turn them into code and run it.
-    """
-    from backports import zstd
+    """Decodes a message by ROS's standard definitions."""
     from rosbags.serde import SerdeError
 
     if channel.encoding == "ros1":
         return typestore("ROS1_NOETIC").deserialize_ros1(raw, channel.type)
-    if raw[:4] == ZSTD_MAGIC:  # CDR begins with a zero, so a compressed message shows even without the bag's metadata
-        raw = zstd.decompress(raw)
+    raw = _unpacked(raw, channel)
     if channel.type == RANGE:  # Range gained a variance field after Humble, so try the newer definition first
         with contextlib.suppress(SerdeError):
             return typestore("ROS2_JAZZY").deserialize_cdr(raw, channel.type)
     return typestore("ROS2_HUMBLE").deserialize_cdr(raw, channel.type)
+
+
+def _unpacked(raw: bytes, channel: Channel) -> bytes:
+    """CDR begins with a zero, so a compressed message shows even without the bag's metadata."""
+    from backports import zstd
+
+    return zstd.decompress(raw) if channel.encoding == "cdr" and raw[:4] == ZSTD_MAGIC else raw

@@ -37,12 +37,17 @@ def describe_origin(origin: Origin) -> str:
 
 
 class GeodeticColumns:
-    """Inverts one geodetic sensor: the first of those with the most states. The estimator must have one."""
+    """Inverts one geodetic sensor: the first of those with the most states.
+
+    Without one, the states x, y and any z are taken as east, north and up.
+    """
 
     def __init__(self, config: EstimatorConfig) -> None:
-        sensor, form = max(geodetic_forms(config).items(), key=lambda item: len(item[1].states))
-        self.names = COORDINATES[: len(form.states)]
-        self._indices = [config.states.index(state) for state in form.states]
+        read = {sensor: form.states for sensor, form in geodetic_forms(config).items()}
+        sensor = max(read, key=lambda name: len(read[name]), default="")
+        states = read.get(sensor) or [state for state in "xyz" if state in config.states]
+        self.names = COORDINATES[: len(states)]
+        self._indices = [config.states.index(state) for state in states]
         self._own_origin = own_origins(config).get(sensor)
 
     def values(self, mean: Sequence[float], origin: Origin | None) -> Sequence[float] | None:

@@ -30,7 +30,7 @@ def find_reader(log: LogFile) -> tuple[str, ReaderType]:
 
 
 @contextlib.contextmanager
-def open_as_table(path: Path) -> Iterator[Table]:
+def open_as_table(path: Path, *, with_height: bool) -> Iterator[Table]:
     """Yields a table as it is, and a log of samples as a table in memory. Of a log with fixes, it has only those."""
     with LogFile(path) as log:
         name, reader = find_reader(log)
@@ -40,7 +40,8 @@ def open_as_table(path: Path) -> Iterator[Table]:
         if not isinstance(reader, Reader):
             raise log.error(f"expected a CSV table or a receiver's log, got a {name}")
         columns = list(reader.columns(log))
-        columns = [each for each in FIX if each in columns] if FIX[0] in columns else columns
+        if FIX[0] in columns:
+            columns = [each for each in (FIX if with_height else FIX[:2]) if each in columns]
         text = io.StringIO()
         rows = csv.writer(text)
         rows.writerow(["t_s", *columns])

@@ -9,6 +9,7 @@ from mmfilter import EstimatorConfig
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.estimate_bag import estimate_bag
+from mmfilter_nodes.logs.estimate_map import estimate_map, is_map_file
 from mmfilter_nodes.logs.estimate_table import EstimateTable
 from mmfilter_nodes.logs.geodetic import GeodeticColumns, geodetic_forms
 from mmfilter_nodes.logs.inputs import Inputs
@@ -29,9 +30,21 @@ def check_destinations(output: Path | None, report: Path | None, inputs: Inputs)
 
 
 def geodetic_columns(
-    estimator_file: Path, config: EstimatorConfig, output: Path | None, *, discard: bool
-) -> GeodeticColumns:
-    """Returns the columns that `--geodetic` adds. Raises if they cannot be computed, or would be written nowhere."""
+    estimator_file: Path, config: EstimatorConfig, output: Path | None, *, is_asked: bool, discard: bool
+) -> GeodeticColumns | None:
+    """Returns the coordinates that a map's file or `--geodetic` needs, if either is asked for.
+
+    Raises if they cannot be computed, or would be written nowhere.
+    """
+    if output and is_map_file(output):
+        if not (geodetic_forms(config) or (config.origin and {"x", "y"} <= set(config.states))):
+            raise FileError(
+                f"{output}: needs latitudes and longitudes, and {estimator_file} has no geodetic origin. Expected a "
+                "`geodetic` sensor, or `origin: [latitude, longitude, height]` with the states x (east) and y (north)"
+            )
+        return GeodeticColumns(config)
+    if not is_asked:
+        return None
     if not geodetic_forms(config):
         raise FileError(
             f"{estimator_file}: --geodetic needs a geodetic sensor; this has only {', '.join(config.sensors)}"
@@ -47,7 +60,7 @@ def geodetic_columns(
 def open_output(
     output: Path | None, states: Sequence[str], geodetic: GeodeticColumns | None = None, *, discard: bool
 ) -> Iterator[Callable[[Body], None]]:
-    """Yields a function that writes one estimate message to a bag or a CSV file.
+    """Yields a function that writes one estimate message to a bag, a map's file or a CSV file.
 
     Without an `output`, the estimates go to standard output, or nowhere if `discard` is set.
     """
@@ -56,6 +69,9 @@ def open_output(
             yield EstimateTable(file, geodetic).write
     elif output and output.suffix == ".mcap":
         with estimate_bag(output, states) as write:
+            yield write
+    elif output and geodetic and is_map_file(output):
+        with estimate_map(output, geodetic) as write:
             yield write
     else:
         with atomic_text_file(output or Path(os.devnull)) as file:

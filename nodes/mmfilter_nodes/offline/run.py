@@ -56,7 +56,7 @@ def run_logs(
     inputs = Inputs([estimator_file, *files_named_in(config), *(source.path for source in sources), truth])
     check_destinations(output, report, inputs)
     discard = bool(truth or report)
-    columns = geodetic_columns(estimator_file, config, output, discard=discard) if geodetic else None
+    columns = geodetic_columns(estimator_file, config, output, is_asked=geodetic, discard=discard)
     has_origin = bool(config.origin or geodetic_forms(config))
     reference = Truth(truth, config, time_column) if truth else None
     summary = RunSummary(config, reference, is_smoothed=smooth, has_report=bool(report))

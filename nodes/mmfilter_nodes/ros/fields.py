@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mmfilter import Array
 from mmfilter_nodes.ros.geometry import angles_of, cross_matrix, rotation_of
+from mmfilter_nodes.ros.names import POINT
 
 GRAVITY = 9.80665
 POSITION, ANGLES = ("x", "y", "z"), ("roll", "pitch", "yaw")
@@ -160,6 +162,11 @@ def _range(message: Any, _: Mount) -> Quantity:
     return _quantity([message.range if within else math.nan], [getattr(message, "variance", 0.0)])
 
 
+def _transform(message: Any, mount: Mount) -> Quantity:
+    pose = SimpleNamespace(position=message.transform.translation, orientation=message.transform.rotation)
+    return _pose(pose, None, mount)
+
+
 Reader = Callable[[Any, Mount], Quantity]
 _POSE, _TWIST = (*POSITION, *ANGLES), (*BODY_VELOCITY, *RATES)
 
@@ -173,6 +180,8 @@ MESSAGE_TYPES: dict[str, dict[tuple[str, ...], Reader]] = {
     },
     "sensor_msgs/msg/NavSatFix": {FIX: _fix},
     "sensor_msgs/msg/Range": {("range",): _range},
+    POINT: {POSITION: lambda message, _: _quantity(_xyz(message.point), None)},
+    "geometry_msgs/msg/TransformStamped": {_POSE: _transform},
     "geometry_msgs/msg/PoseStamped": {_POSE: lambda message, mount: _pose(message.pose, None, mount)},
     "geometry_msgs/msg/PoseWithCovarianceStamped": {_POSE: _odometry_pose},
     "geometry_msgs/msg/TwistStamped": {_TWIST: lambda message, mount: _twist(message.twist, None, mount)},

@@ -14,6 +14,7 @@ from mmfilter_nodes.console import logger
 from mmfilter_nodes.ros.fields import ANGLES, MARKED, MESSAGE_TYPES, POSITION, WORLD_ACCELERATION, WORLD_VELOCITY
 from mmfilter_nodes.ros.frames import UnfilledOrientation, WorldFrames
 from mmfilter_nodes.ros.names import IMU, RANGE
+from mmfilter_nodes.ros.paths import FieldPath, header_of
 from mmfilter_nodes.ros.repeats import Repeats
 from mmfilter_nodes.ros.settings import RosSettings
 
@@ -48,10 +49,14 @@ class RosInput:
         self.type, self.topics = settings.type, list(self._channels_of_topic)
         self._readers = [
             (reader, picks)
-            for names, reader in MESSAGE_TYPES[self.type].items()
+            for names, reader in MESSAGE_TYPES.get(self.type, {}).items()
             if (picks := [(channel, names.index(field)) for channel, field in enumerate(fields) if field in names])
         ]
-        named, degrees = list(zip(self.channels, fields, strict=True)), config.degree_channels(sensor)
+        picked = {channel for _, picks in self._readers for channel, _ in picks}
+        self._paths = {channel: FieldPath(field) for channel, field in enumerate(fields) if channel not in picked}
+        # What a path's value means is unknown, even if it is spelt like a named field.
+        named = [(name, fields[index] if index in picked else "") for index, name in enumerate(self.channels)]
+        degrees = config.degree_channels(sensor)
         # ROS has radians, and the estimator expects each channel in the sensor's own units.
         self._units = [math.degrees(1) if name in degrees and field in ANGLES else 1.0 for name, field in named]
         in_world = [name if name in config.states else field for name, field in named if field in _IN_WORLD]
@@ -61,10 +66,13 @@ class RosInput:
         self._delay = config.delay(sensor)
         self._warnings: set[str] = set()
 
-    def read(self, topic: str, message: Any) -> Measurement | None:
-        """Returns the message's measurement, or None if it has nothing to fuse."""
-        seconds, rest = int(message.header.stamp.sec), int(message.header.stamp.nanosec)
-        stamp, frame = seconds + rest / 1e9, message.header.frame_id.lstrip("/")
+    def read(self, topic: str, message: Any, recorded_ns: int = 0) -> Measurement | None:
+        """Returns the message's measurement, or None if it has nothing to fuse.
+
+        A bag gives the time of recording, which stands in for the stamp of a type that has none.
+        """
+        seconds, rest, frame = header_of(message, recorded_ns)
+        stamp = seconds + rest / 1e9
         if stamp == 0:
             return self._skip("unstamped", topic)
         wanted = self._channels_of_topic[topic]
@@ -76,9 +84,13 @@ class RosInput:
             advice = "Add `ned: true` to its `ros` key to have it converted, or `ned: false` if it needs no conversion"
             problem = f"has the frame {frame!r}, which means north, east, down, but is read as east, north, up"
             self._warn_once("ned", f"sensor {self.sensor!r}: {topic} {problem}. {advice}")
-        if self._orientation:
-            message = self._orientation.corrected(topic, stamp, message)
-        values, covariance = self._read_fields(topic, message, wanted)
+        corrected = self._orientation.corrected(topic, stamp, message) if self._orientation else message
+        values, covariance = self._read_fields(topic, corrected, wanted)
+        try:
+            for channel, path in self._paths.items():
+                values[channel] = path.read(message) if channel in wanted else None
+        except ConfigError as error:
+            raise error.under("sensors", self.sensor, "ros", "fields") from None
         if all(value is None for value in values):
             return self._skip("no_reading", topic)
         if self._repeats.is_repeat((self.sensor, topic), stamp - self._delay, (seconds, rest, frame, *values)):

@@ -3,13 +3,18 @@
 import re
 
 ODOMETRY, TRANSFORMS, RANGE = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage", "sensor_msgs/msg/Range"
-IMU = "sensor_msgs/msg/Imu"
+IMU, POINT = "sensor_msgs/msg/Imu", "geometry_msgs/msg/PointStamped"
 ODOMETRY_TOPIC, WORLD_FRAME, BODY_FRAME = "/odometry/filtered", "map", "base_link"
 
 
 def absolute(topic: str) -> str:
     """Returns the topic with a leading slash. ROS 1 bags hold names both with and without one."""
     return "/" + topic.removeprefix("/")
+
+
+def full_type(name: str) -> str:
+    """Returns a type such as sensor_msgs/Imu as ROS 2 spells it."""
+    return name.replace("/", "/msg/") if name.count("/") == 1 else name
 
 
 def ros_topic(name: object) -> str:

@@ -1,6 +1,7 @@
 """A sensor's `ros` key, which says where its readings are in ROS, and how the sensor is mounted."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated
 
@@ -10,7 +11,8 @@ from pydantic import BeforeValidator, Field, field_validator
 from mmfilter import ConfigError, Name, Parameters, Vector, unknown_name
 from mmfilter_nodes.ros.fields import MESSAGE_TYPES, Mount
 from mmfilter_nodes.ros.geometry import quaternion_of, rotation_of
-from mmfilter_nodes.ros.names import IMU, RANGE, ros_topic
+from mmfilter_nodes.ros.names import IMU, POINT, RANGE, full_type, ros_topic
+from mmfilter_nodes.ros.paths import is_path
 from mmfilter_nodes.text import as_list
 
 _Fields = Annotated[Sequence[str] | None, BeforeValidator(as_list)]
@@ -29,8 +31,8 @@ class RosSettings(Parameters):
     """A sensor's `ros` key, which says where its readings are in ROS."""
 
     topic: str | dict[Name, str] = Field(description="The ROS topic. For Range, there may be one for each channel.")
-    type: str = Field(description="The message type, such as Imu.")
-    fields: _Fields = Field(default=None, description="A field a channel. By default, their names.")
+    type: str = Field(description="The message type, such as Imu or my_msgs/Ranges.")
+    fields: _Fields = Field(default=None, description="A field or a path a channel. By default, their names.")
     mounting: Mounting | None = None
     use_covariance: bool = Field(default=True, description="Whether the message's covariance replaces the scales.")
     ned: bool | None = Field(default=None, description="Whether an Imu reports in north, east, down.")
@@ -49,7 +51,10 @@ class RosSettings(Parameters):
         for full in MESSAGE_TYPES:
             if given in (full, full.replace("/msg/", "/"), full.rpartition("/")[2]):
                 return full
-        raise ValueError(unknown_name("type", given, [full.rpartition("/")[2] for full in MESSAGE_TYPES]))
+        if re.fullmatch(r"[a-z]\w*/(msg/)?[A-Z]\w*", given, re.ASCII):
+            return full_type(given)
+        problem = unknown_name("type", given, [full.rpartition("/")[2] for full in MESSAGE_TYPES])
+        raise ValueError(f"{problem}. Give any other type with its package, such as my_msgs/Ranges")
 
     def channels_by_topic(self, channels: Sequence[str]) -> dict[str, list[int]]:
         """Returns the indices of the channels that each ROS topic feeds."""
@@ -66,13 +71,24 @@ class RosSettings(Parameters):
 
     def fields_of(self, channels: Sequence[str]) -> Sequence[str]:
         """Returns the message's field for each channel."""
-        known = [name for names in MESSAGE_TYPES[self.type] for name in names]
+        known = [name for names in MESSAGE_TYPES.get(self.type, ()) for name in names]
+        if not known and self.fields is None:
+            advice = 'Give a path for each channel, such as `fields: [pose.position.x, "ranges[0]"]`'
+            raise ConfigError(f"this key is required, as {self.type} has no named fields. {advice}", ["fields"])
         defaults = ["range" if self.type == RANGE else _FIELD_OF_CHANNEL.get(name, name) for name in channels]
         fields = defaults if self.fields is None else self.fields
         if len(fields) != len(channels):
             raise ConfigError(f"expected one for each channel ({', '.join(channels)}), got {len(fields)}", ["fields"])
         for field in fields:
-            if field not in known:
+            if field in known:
+                continue
+            # In a type with named fields, a single word is more likely a misspelt name than a path.
+            if is_path(field) and not (known and field.isidentifier()):
+                if self.mounting or self.ned:
+                    raise ConfigError(f"{field!r} is a path, whose value no `mounting` or `ned` can turn", ["fields"])
+            elif not known:
+                raise ConfigError(f"expected a path such as pose.position.x or ranges[0], got {field!r}", ["fields"])
+            else:
                 advice = "" if self.fields else ". Without this key, the channels' names are taken as the fields"
                 raise ConfigError(f"{self.type} has no {field!r}; expected {', '.join(known)}{advice}", ["fields"])
         return fields
@@ -81,6 +97,8 @@ class RosSettings(Parameters):
         """Returns the sensor's pose. NavSatFix and Range do not use it, as the estimator applies their lever arm."""
         if self.ned is not None and self.type != IMU:
             raise ConfigError(f"expected this key only for an Imu, got {self.type}", ["ned"])
+        if self.mounting and self.type == POINT:
+            raise ConfigError("a point has no orientation to move it by; give the sensor a `lever_arm`", ["mounting"])
         mounting = self.mounting or Mounting()
         points_down = self.ned and "rpy" not in mounting.model_fields_set
         rotation = rotation_of(quaternion_of((math.pi, 0.0, 0.0) if points_down else mounting.rpy))

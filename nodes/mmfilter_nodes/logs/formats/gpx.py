@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mmfilter_nodes.logs.log_file import LogFile, require_extra
 from mmfilter_nodes.logs.samples import FIX, SEA_LEVEL, Reader, Sample
@@ -50,34 +51,29 @@ def _elements(log: LogFile) -> Iterator[Element]:
     """Yields each element as it ends, with no namespace in its tag."""
     from xml.etree import ElementTree
 
-    # Entities are declared before the root, and can name other files or expand without bound.
-    root = _ROOT.match(log.start_text)
-    if (root and "<!ENTITY" in root[0]) or re.search(r"<!DOCTYPE[^>]*\[", log.start_text):
-        raise log.error("declares XML entities, which GPX has no use for and which are not read; remove its DOCTYPE")
-    parser: ElementTree.XMLPullParser[Element] = ElementTree.XMLPullParser()
-    has_begun = False
+    parser: Any = ElementTree.XMLPullParser()
+
+    def ended() -> Iterator[Element]:
+        for _, element in parser.read_events():
+            element.tag = element.tag.rpartition("}")[2]
+            yield element
+
+    lines = itertools.dropwhile(str.isspace, log.lines())
     try:
-        for line in log.lines():
+        for line in itertools.chain([next(lines).lstrip()], lines):
+            if "<!ENTITY" in line:  # an entity can name another file or an address, or expand without bound
+                raise log.error("declares an XML entity, which GPX has no use for; remove its DOCTYPE")
             # Only numbers and dates are read, so the letters of a code page need no decoding.
-            parser.feed(_NOT_XML.sub(" ", line if has_begun else line.lstrip()))
-            has_begun = has_begun or bool(line.strip())
-            yield from (_without_namespace(event[-1]) for event in parser.read_events())
+            parser.feed(_NOT_XML.sub(" ", line))
+            yield from ended()
     except ElementTree.ParseError as error:
         problem = str(error).partition(":")[0]
-        raise log.error(f"is not valid XML: {problem}. Mend it, or delete the lines from here on") from None
+        raise log.error(f"is not valid XML: {problem}. Mend it, or delete everything from there on") from None
     try:
         parser.close()
     except ElementTree.ParseError:
         log.remark(f"is cut off at line {log.line}; the whole track points before that are read")
-    yield from (_without_namespace(event[-1]) for event in parser.read_events())
-
-
-def _without_namespace(element: object) -> Element:
-    from xml.etree.ElementTree import Element
-
-    assert isinstance(element, Element)
-    element.tag = element.tag.rpartition("}")[2]
-    return element
+    yield from ended()
 
 
 def _fix(element: Element, log: LogFile) -> Sample | None:
@@ -91,7 +87,7 @@ def _fix(element: Element, log: LogFile) -> Sample | None:
     for child in element:
         child.text = (child.text or "").strip()
     try:
-        point = gpxfield.gpx_fields_from_xml(gpx.GPXTrackPoint, element, "1.1")
+        point = gpxfield.gpx_fields_from_xml(gpx.GPXTrackPoint, element, "1.1")  # type: ignore[arg-type]
     except (gpx.GPXException, ValueError):
         log.skip("track point(s) whose position is not a number")
         return None

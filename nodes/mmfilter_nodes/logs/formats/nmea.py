@@ -12,6 +12,8 @@ from typing import Any
 
 from mmfilter_nodes.logs.log_file import LogFile, require_extra
 from mmfilter_nodes.logs.samples import FIX, SEA_LEVEL, VELOCITY, Reader, Sample
+from mmfilter_nodes.logs.tables.text import normalise_name
+from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS
 
 _DAY = 86400
 _KNOT = 1852 / 3600
@@ -32,6 +34,8 @@ class _Epoch:
     """How good the sentence was that gave the position: the lower the better. It is None until there is a fix."""
     date: float | None = None
     """A time since 1970 that is close to the epoch's, from a sentence with a date."""
+    sentences: set[tuple[str, str]] = field(default_factory=set)
+    """The talker and the kind of each sentence with a fix."""
     values: dict[str, float | None] = field(default_factory=dict)
     variances: dict[str, float] = field(default_factory=dict)
     covariances: dict[tuple[str, str], float] = field(default_factory=dict)
@@ -49,8 +53,11 @@ class Nmea(Reader):
     """
 
     def recognises(self, log: LogFile) -> bool:
-        lines = (line for line in log.start_text.split("\n") if not line.startswith("#"))
-        return any(map(_ANY_SENTENCE.search, lines))
+        lines = [line for line in log.start_text.split("\n") if not line.startswith("#")]
+        # A table whose delimiter is not a comma may keep sentences, unquoted, beside its time and its readings.
+        names = re.split(r"[;\t|]", lines[0]) if lines else []
+        is_table = len(names) > 2 and any(normalise_name(name) in TIME_COLUMNS for name in names)
+        return not is_table and any(map(_ANY_SENTENCE.search, lines))
 
     def columns(self, log: LogFile) -> Sequence[str]:
         return (*FIX, *VELOCITY[:2])
@@ -66,7 +73,8 @@ class Nmea(Reader):
                 undated.append(epoch)
             else:
                 sample = epoch.sample(near)
-                yield from reversed(list(_in_turn(reversed(undated), time := sample.time)))
+                time = sample.time
+                yield from reversed(list(_in_turn(reversed(undated), time)))
                 yield sample
                 undated.clear()
         if undated:
@@ -85,10 +93,11 @@ def _epochs(log: LogFile) -> Iterator[_Epoch]:
     epochs: dict[float, _Epoch] = {}
     for sentence in _sentences(log):
         try:
-            stamp = _TIME.fullmatch(_text(sentence, "timestamp"))
-            if stamp is None:
-                log.skip("sentence(s) without a time")
+            if not (written := _text(sentence, "timestamp")):
+                log.skip("sentence(s) with neither a time nor a fix")
                 continue
+            if not (stamp := _TIME.fullmatch(written)):
+                raise ValueError("no time of day")
             time = 3600 * int(stamp[1]) + 60 * int(stamp[2]) + float(stamp[3])
             if sentence.sentence_type == "ZDA":  # its time is that of sending, so it belongs to no epoch
                 date = _midnight(sentence.datestamp) + time if _text(sentence, "year") else None
@@ -128,6 +137,10 @@ def _add(sentence: Any, epoch: _Epoch, log: LogFile) -> None:
         return
     if not _has_fix(sentence):
         return
+    if (sentence.talker, kind) in epoch.sentences:
+        log.skip("sentence(s) that repeat an earlier one's time")
+        return
+    epoch.sentences.add((sentence.talker, kind))
     # GN is the solution from all constellations together.
     rank = _POSITIONS.index(kind), sentence.talker != "GN"
     if epoch.rank is None or rank < epoch.rank:

@@ -12,7 +12,7 @@ from mmfilter_nodes.logs.formats.gps_time import GPS_EPOCH, WEEK, utc_of
 from mmfilter_nodes.logs.log_file import LogFile
 from mmfilter_nodes.logs.samples import FIX, SEA_LEVEL, VELOCITY, Reader, Sample
 
-_HEADER = re.compile(r"^\ufeff?[ \t]*%[ \t]*(GPST|UTC|JST)[ \t,;]+(latitude\(d|x-ecef\(m\)|e-baseline\(m\))", re.M)
+_HEADER = re.compile(r"^\ufeff?[ \t]*%[ \t,;]*(GPST|UTC|JST)[ \t,;]+(latitude\(d|x-ecef\(m\)|e-baseline\(m\))", re.M)
 _BARE_ROW = re.compile(
     r"^ *(\d{4}/\d\d/\d\d [\d:.]+|\d{4} +[\d.]+)( +-?\d+\.\d+){3} +\d +\d+( +-?\d+\.\d+){8}", re.M | re.ASCII
 )

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, Protocol
 
-from mmfilter_nodes.ros.names import absolute
+from mmfilter_nodes.ros.names import absolute, full_type
 
 ROS1_MAGIC, MCAP_MAGIC, SQLITE_MAGIC = b"#ROSBAG", b"\x89MCAP0\r\n", b"SQLite format 3\0"
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -23,8 +23,7 @@ class Channel(NamedTuple):
     @classmethod
     def named(cls, topic: str, type_name: str, encoding: str) -> Channel:
         """Returns the channel with its topic and type spelt as in ROS 2."""
-        full_name = type_name.replace("/", "/msg/") if type_name.count("/") == 1 else type_name
-        return cls(absolute(topic), full_name, encoding)
+        return cls(absolute(topic), full_type(type_name), encoding)
 
 
 class Storage(Protocol):
@@ -32,6 +31,10 @@ class Storage(Protocol):
 
     counts: Counter[Channel]
     """How many messages each channel should have, by all that the bag says of itself."""
+    definitions: dict[str, str]
+    """The text that defines each type, by its full name, where the bag has it."""
+    recorded_ns: int
+    """When the message that `messages` gave last was recorded."""
 
     @property
     def problems(self) -> list[str]:

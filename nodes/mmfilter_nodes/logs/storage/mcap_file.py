@@ -6,6 +6,7 @@ themselves, and uses the indexes only to skip chunks that it does not need and t
 """
 
 import bisect
+import contextlib
 import heapq
 import io
 import struct
@@ -20,6 +21,7 @@ import lz4.frame
 from backports import zstd
 
 from mmfilter_nodes.logs.storage.base import MCAP_MAGIC, Channel
+from mmfilter_nodes.ros.names import full_type
 
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _MESSAGE_INDEX, _CHUNK_INDEX, _STATISTICS = 2, 3, 4, 5, 6, 7, 8, 11
 _PREFIX = struct.Struct("<BQ")
@@ -51,6 +53,8 @@ class McapFile:
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
         self.problems: list[str] = []
+        self.definitions: dict[str, str] = {}
+        self.recorded_ns = 0
         self._path, self._file, self._size = path, file, file.seek(0, io.SEEK_END)
         self._schemas = {0: "no schema"}
         self._channels: dict[int, tuple[int, str, str]] = {}
@@ -79,12 +83,16 @@ class McapFile:
         waiting: list[tuple[int, int, int, Channel, bytes]] = []
         for block in blocks:
             while waiting and waiting[0][0] < block.earliest:
-                yield heapq.heappop(waiting)[3:]
+                yield self._earliest(waiting)
             for index, (number, time, data) in enumerate(self._messages_in(block)):
                 if number in numbers:
                     heapq.heappush(waiting, (time, block.start, index, self._known[number], data))
         while waiting:
-            yield heapq.heappop(waiting)[3:]
+            yield self._earliest(waiting)
+
+    def _earliest(self, waiting: list[tuple[int, int, int, Channel, bytes]]) -> tuple[Channel, bytes]:
+        self.recorded_ns, _, _, channel, data = heapq.heappop(waiting)
+        return channel, data
 
     def _found(self) -> Counter[int]:
         found: Counter[int] = Counter()
@@ -167,7 +175,11 @@ class McapFile:
 
     def _define(self, opcode: int, content: bytes) -> None:
         if opcode == _SCHEMA:
-            self._schemas.setdefault(struct.unpack_from("<H", content)[0], _sized(content, 2)[0].decode())
+            name, after = _sized(content, 2)
+            self._schemas.setdefault(struct.unpack_from("<H", content)[0], name.decode())
+            with contextlib.suppress(*_DAMAGE):  # the standard types can be read without it
+                text = _sized(content, _sized(content, after)[1])[0]
+                self.definitions.setdefault(full_type(name.decode()), text.decode(errors="replace"))
         elif opcode == _CHANNEL:
             number, schema = struct.unpack_from("<HH", content)
             topic, after = _sized(content, 4)

@@ -101,6 +101,8 @@ class _Folder:
             raise FileError(". ".join([f"{path}: has no .mcap or .db3 file that can be read", *self._problems]))
         for channel, count in listed.items():
             self.counts[channel] = max(self.counts[channel], count)
+        self.definitions = {name: text for file in self._files for name, text in file.definitions.items()}
+        self.recorded_ns = 0
 
     @property
     def problems(self) -> list[str]:
@@ -108,7 +110,9 @@ class _Folder:
 
     def messages(self, wanted: Collection[Channel]) -> Iterator[tuple[Channel, bytes]]:
         for file in self._files:
-            yield from file.messages(wanted)
+            for message in file.messages(wanted):
+                self.recorded_ns = file.recorded_ns
+                yield message
 
 
 def _read_metadata(path: Path) -> tuple[list[str], Counter[Channel]]:

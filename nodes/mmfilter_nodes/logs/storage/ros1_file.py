@@ -35,6 +35,8 @@ class _Indexed:
         self.problems: list[str] = []
         self._reader = reader
         self._channels = {each.id: Channel.named(each.topic, each.msgtype, "ros1") for each in reader.connections}
+        self.definitions = {self._channels[each.id].type: each.msgdef.data for each in reader.connections}
+        self.recorded_ns = 0
         self.counts: Counter[Channel] = Counter()
         for connection in reader.connections:
             listed = sum(chunk.connection_counts.get(connection.id, 0) for chunk in reader.chunk_infos)
@@ -45,7 +47,8 @@ class _Indexed:
     def messages(self, wanted: Collection[Channel]) -> Iterator[tuple[Channel, bytes]]:
         # To rosbags, an empty list means all.
         if connections := [each for each in self._reader.connections if self._channels[each.id] in wanted]:
-            for connection, _, data in self._reader.messages(connections):
+            for connection, time, data in self._reader.messages(connections):
+                self.recorded_ns = time
                 yield self._channels[connection.id], data
 
 
@@ -55,6 +58,8 @@ class _Unindexed:
     def __init__(self, path: Path, file: IO[bytes]) -> None:
         self.problems = [f"{path}: is cut short or damaged, as it has no usable index; it is read as far as it goes"]
         self._path, self._file = path, file
+        self.definitions: dict[str, str] = {}
+        self.recorded_ns = 0
         self.counts = Counter(channel for channel, _ in self._all())
 
     def messages(self, wanted: Collection[Channel]) -> Iterator[tuple[Channel, bytes]]:
@@ -67,9 +72,13 @@ class _Unindexed:
         try:
             for header, data in _records(self._file, size):
                 if header[b"op"] == _CONNECTION:
-                    type_name = _fields(data)[b"type"].decode()
-                    channels[header[b"conn"]] = Channel.named(header[b"topic"].decode(), type_name, "ros1")
+                    fields = _fields(data)
+                    channel = Channel.named(header[b"topic"].decode(), fields[b"type"].decode(), "ros1")
+                    channels[header[b"conn"]] = channel
+                    self.definitions[channel.type] = fields.get(b"message_definition", b"").decode(errors="replace")
                 elif header[b"op"] == _MESSAGE:
+                    seconds, rest = struct.unpack("<II", header[b"time"])
+                    self.recorded_ns = seconds * 10**9 + rest
                     yield channels[header[b"conn"]], data
                 position = self._file.tell()
         except (ValueError, KeyError, OSError, RuntimeError, struct.error):  # bz2 and lz4 raise the third and fourth

@@ -28,6 +28,11 @@ class SqliteFile:
         # These columns are in every version of the schema.
         topics = self._database.execute("SELECT id, name, type, serialization_format FROM topics")
         self._channels = {number: Channel.named(*names) for number, *names in topics}
+        self.definitions: dict[str, str] = {}
+        self.recorded_ns = 0
+        with contextlib.suppress(sqlite3.DatabaseError):  # recorders before Iron store no definitions
+            query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
+            self.definitions = dict(self._database.execute(query))
         self._salvaged: list[_Row] | None = None
         try:
             found = Counter(number for (number,) in self._database.execute("SELECT topic_id FROM messages"))
@@ -46,12 +51,14 @@ class SqliteFile:
         numbers = [number for number, channel in self._channels.items() if channel in wanted]
         if self._salvaged is None:
             marks = ", ".join("?" * len(numbers))
-            query = f"SELECT topic_id, data FROM messages WHERE topic_id IN ({marks}) ORDER BY timestamp, id"
-            for number, data in self._database.execute(query, numbers):
+            query = f"SELECT timestamp, topic_id, data FROM messages WHERE topic_id IN ({marks}) ORDER BY timestamp, id"
+            for time, number, data in self._database.execute(query, numbers):
+                self.recorded_ns = time
                 yield self._channels[number], data
             return
-        for _, row, number in self._salvaged:
+        for time, row, number in self._salvaged:
             if number in numbers:
+                self.recorded_ns = time
                 with contextlib.suppress(sqlite3.DatabaseError):  # the shortfall from `counts` reports it
                     (data,) = self._database.execute("SELECT data FROM messages WHERE id = ?", [row]).fetchone()
                     yield self._channels[number], data
