@@ -109,7 +109,7 @@ def test_damage_is_named_and_leaves_no_output(sonar):
 def test_without_the_extra(sonar, monkeypatch):
     sonar()
     monkeypatch.setitem(sys.modules, "rosbags", None)
-    with pytest.raises(MMFilterError, match=r"pip install 'mmfilter\[bags\]'"):
+    with pytest.raises(MMFilterError, match=r'pip install "\.\[bags\]"'):
         run("sonar.yaml", "sonar", "out.csv")
 
 

@@ -12,7 +12,9 @@ from mmfilter_nodes.logs.formats.gps_time import GPS_EPOCH, WEEK, utc_of
 from mmfilter_nodes.logs.log_file import LogFile
 from mmfilter_nodes.logs.samples import FIX, SEA_LEVEL, VELOCITY, Reader, Sample
 
-_HEADER = re.compile(r"^\ufeff?[ \t]*%[ \t,;]*(GPST|UTC|JST)[ \t,;]+(latitude\(d|x-ecef\(m\)|e-baseline\(m\))", re.M)
+_HEADER = re.compile(
+    r"^\ufeff?[ \t]*%[ \xa0\t,;]*(GPST|UTC|JST)[ \xa0\t,;]+(latitude\(d|x-ecef\(m\)|e-baseline\(m\))", re.M
+)
 _BARE_ROW = re.compile(
     r"^ *(\d{4}/\d\d/\d\d [\d:.]+|\d{4} +[\d.]+)( +-?\d+\.\d+){3} +\d +\d+( +-?\d+\.\d+){8}", re.M | re.ASCII
 )
@@ -74,6 +76,9 @@ class _Layout:
 
     def __init__(self, header: re.Match[str], base: Sequence[str], log: LogFile) -> None:
         self._clock, self._frame = header[1], header[2].partition("(")[0]
+        names = _SEPARATOR.split(header.string[header.start(2) :])
+        if names[3:4] not in ([], ["Q"]):  # some programs that derive from RTKLIB put more columns here
+            raise log.error(f"expected RTKLIB's columns, with Q after the position, got {names[3]!r}")
         self._in_minutes = "latitude(d'" in header.string
         self._quality = 9 if self._in_minutes else 5
         self._has_velocity = "(m/s)" in header.string
@@ -88,9 +93,9 @@ class _Layout:
             log.skip("row(s) cut short")
             return None
         time, numbers = self._time(*cells[:2]), [math.nan, math.nan, *map(float, cells[2 : self._width])]
-        if not all(map(math.isfinite, [time, *numbers[2 : self._quality + 1]])):
+        if not all(map(math.isfinite, [time, *numbers[2 : self._quality]])):
             raise ValueError("not finite")
-        if numbers[self._quality] <= 0:
+        if int(cells[self._quality]) <= 0:
             log.skip("epoch(s) without a fix")
             return None
         place = _position(numbers[2 : self._quality], cells[2:])

@@ -223,6 +223,7 @@ def test_rtklib_reads_a_backward_solution_forwards_and_counts_bad_rows():
         ("", "without its header"),
         ("% (lat/lon/height=Tokyo/ellipsoidal)\n" + POS_HEADER, "Tokyo datum"),
         ("% GPST e-baseline(m)\n", "ref pos"),
+        ("% GPST x-ecef(m) y-ecef(m) z-ecef(m) vx(m/s) vy(m/s) vz(m/s) Q\n", "Q after the position"),
     ],
 )
 def test_an_ambiguous_rtklib_file_is_refused(header, problem):
