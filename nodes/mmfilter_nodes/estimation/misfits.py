@@ -20,11 +20,14 @@ class Misfit:
     readings: int = 0
     channels: set[str] = field(default_factory=set)
 
-    def __str__(self) -> str:
+    @property
+    def what(self) -> str:
         names = sorted(self.channels)
-        what = f"{_KINDS[self.kind]} on channel{'s' * (len(names) > 1)} {listed(names)}"
-        when = f"from time {self.first:.13g} to {self.last:.13g}"
-        return f"{what}, in {self.readings} reading{'s' * (self.readings > 1)} {when}"
+        where = f"on channel{'s' * (len(names) > 1)} {listed(names)}"
+        return f"{_KINDS[self.kind]} {where}, in {self.readings} reading{'s' * (self.readings > 1)}"
+
+    def __str__(self) -> str:
+        return f"{self.what} from time {self.first:.13g} to {self.last:.13g}"
 
 
 class MisfitLog:

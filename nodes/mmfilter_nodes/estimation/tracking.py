@@ -1,9 +1,9 @@
 """Turns a measurement into estimate messages. `mmfilter run` and the estimator node both take this step."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,16 @@ SET_ASIDE = (Status.HELD, Status.TOO_LATE)
 """The statuses of a measurement that is fused only if later ones confirm its stamp."""
 _MAX_SET_ASIDE = 1000
 """The estimator itself keeps no more measurements than this aside."""
+
+
+class Outcomes(NamedTuple):
+    """What became of some measurements. Each is counted in exactly one field."""
+
+    estimated: int
+    first_state: int
+    """These came before the first estimate, and served to find its state."""
+    dropped: int
+    """These had a stamp that was too old or too far ahead, which no later stamp confirmed."""
 
 
 def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> tuple[Estimate, ...]:
@@ -42,25 +52,37 @@ def rank(config: EstimatorConfig, sensor: str | None, measurement: Measurement) 
     return measurement.stamp - config.delay(sensor), list(config.sensors).index(sensor), next(present, 0)
 
 
+class _SetAside:
+    """Keeps the measurements that the estimator has set aside, to tell which of them a later one confirms."""
+
+    def __init__(self, config: EstimatorConfig) -> None:
+        self._config = config
+        self._waiting: deque[tuple[str | None, Measurement]] = deque(maxlen=_MAX_SET_ASIDE)
+
+    def behind(
+        self, bodies: Sequence[Body], sensor: str | None, measurement: Measurement
+    ) -> list[tuple[str | None, Measurement]]:
+        """Returns the sensor and the measurement behind each of a step's results, or none if it was set aside."""
+        if bodies[-1]["status"] in SET_ASIDE:
+            self._waiting.append((sensor, measurement))
+            return []
+        if len(bodies) == 1:
+            return [(sensor, measurement)]
+        confirmed = [*list(self._waiting)[1 - len(bodies) :], (sensor, measurement)]
+        self._waiting.clear()
+        return sorted(confirmed, key=lambda pair: rank(self._config, *pair))
+
+
 class _ExactStamps:
     """Gives each estimate message the `stamp_ns` of the measurement whose time it has, less its sensor's delay."""
 
     def __init__(self, config: EstimatorConfig) -> None:
-        self._config, self._delays = config, input_delays(config)
-        self._set_aside: deque[tuple[str | None, Measurement]] = deque(maxlen=_MAX_SET_ASIDE)
+        self._delays = input_delays(config)
         self._newest = Measurement(math.nan, ())
 
-    def label(self, bodies: list[Body], sensor: str | None, measurement: Measurement) -> None:
-        """Labels the messages of all the estimates that `fuse` returned for a measurement."""
-        if bodies[-1]["status"] in SET_ASIDE:
-            self._set_aside.append((sensor, measurement))
-            return
-        unmatched = [measurement.earlier_by(self._delays[sensor])]
-        if len(bodies) > 1:
-            confirmed = [*list(self._set_aside)[1 - len(bodies) :], (sensor, measurement)]
-            confirmed.sort(key=lambda pair: rank(self._config, *pair))
-            unmatched = [each.earlier_by(self._delays[name]) for name, each in confirmed]
-            self._set_aside.clear()
+    def label(self, bodies: list[Body], behind: Sequence[tuple[str | None, Measurement]]) -> None:
+        """Labels the messages of all the estimates that `fuse` returned, given the measurements behind them."""
+        unmatched = [each.earlier_by(self._delays[name]) for name, each in behind]
         for body in bodies:
             # A late measurement matches nothing, as its estimate has the time of the newest one.
             if unmatched and unmatched[0].stamp == body["stamp"]:
@@ -79,8 +101,12 @@ class Tracker:
         self._estimator = estimator
         self._states = list(estimator.states)
         self._exact_stamps = _ExactStamps(estimator.config)
+        self._set_aside = _SetAside(estimator.config)
         self._seq = 0
         self._unfused = 0
+        self._given: Counter[str | None] = Counter()
+        self._estimated: Counter[str | None] = Counter()
+        self._waited: Counter[str | None] = Counter()
 
     def step(self, sensor: str | None, measurement: Measurement) -> list[Body]:
         """Fuses a measurement, and returns the estimate messages that result, usually one.
@@ -103,7 +129,11 @@ class Tracker:
             self._seq += 1
             self.health.observe(body["sensor"], body["weights"], estimate)
             bodies.append(body)
-        self._exact_stamps.label(every, sensor, measurement)
+        self._given[sensor] += 1
+        if behind := self._set_aside.behind(every, sensor, measurement):
+            self._exact_stamps.label(every, behind)
+            for body, (name, _) in zip(every, behind, strict=False):
+                (self._waited if body["status"] == "waiting" else self._estimated)[name] += 1
         self._unfused += 1 - len(bodies)
         return bodies
 
@@ -111,5 +141,12 @@ class Tracker:
         """Returns the estimate behind the message at this index in the last step's result."""
         return [estimate for estimate in self.estimates if estimate.fused][index]
 
+    def outcomes(self) -> dict[str | None, Outcomes]:
+        """Returns what became of each sensor's measurements, and under None, of the control inputs."""
+        names = [name for name in (*self._estimator.config.sensors, None) if self._given[name]]
+        used = {name: (self._estimated[name], self._waited[name]) for name in names}
+        return {name: Outcomes(*counts, self._given[name] - sum(counts)) for name, counts in used.items()}
+
     def counters(self) -> dict[str, int]:
+        """Returns the counters of the diagnostics. `unfused` counts the measurements that gave no estimate."""
         return {**self._estimator.counters, "unfused": self._unfused, **self.health.counters}

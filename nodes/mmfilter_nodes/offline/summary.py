@@ -1,12 +1,12 @@
 """Counts and scores the estimates of a run, for its printed summary and its report."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mmfilter import Array, Diagnosis, Estimator, EstimatorConfig
 from mmfilter_nodes.bus.messages import Body
-from mmfilter_nodes.estimation.tracking import Tracker
+from mmfilter_nodes.estimation.tracking import Outcomes, Tracker
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.scoring import Scorecard
 from mmfilter_nodes.evaluation.truth import Truth
@@ -48,13 +48,20 @@ class RunSummary:
         self, tracker: Tracker, log_set: LogSet, output: Path | None, diagnoses: Sequence[Diagnosis]
     ) -> list[str]:
         """Completes the report's data, and returns the summary's lines. Raises if the truth covers no estimate."""
-        counters = tracker.counters() | log_set.counters()
+        counters, outcomes = tracker.counters() | log_set.counters(), tracker.outcomes()
+        del counters["unfused"]  # it would count the measurements that found the first state as unused
+        if self._is_smoothed:  # the smoother goes back, and estimates those too
+            outcomes = {name: Outcomes(a + b, 0, dropped) for name, (a, b, dropped) in outcomes.items()}
         kind = "smoothed estimates" if self._is_smoothed else "estimates"
         lines = [f"{self.statuses.total()} {kind}" + (f" written to {output}" if output else "")]
+        lines += _account(outcomes)
         for title, counts in (("status", self.statuses), ("solver", self._solvers), ("counters", counters)):
             if counted := ", ".join(f"{name} {count}" for name, count in counts.items() if name and count):
                 lines.append(f"  {title}: {counted}")
+        heard = {name: health for name, health in tracker.health.sensors().items() if name in outcomes}
         lines += [line + " (by the forward filter)" * self._is_smoothed for line in tracker.health.summary()]
+        if any(health["readings"] > outcomes[name].estimated for name, health in heard.items()):
+            lines += ["  (a sensor's readings count each channel of the measurements that gave an estimate)"]
         origins, move = self._origins.named(), self._origins.move
         lines += [f"  {title}: {words}" for title, words in origins.items()]
         lines += [f"  the origin was {move}"] if move else []
@@ -62,7 +69,8 @@ class RunSummary:
         if self.report_data:
             raw_error = self._scorecard.raw if self._scorecard else None
             self.report_data.origins, self.report_data.origin_move = origins, move
-            self.report_data.diagnoses = diagnoses
+            self.report_data.diagnoses, self.report_data.outcomes = diagnoses, outcomes
+            self.report_data.log_columns = log_set.columns()
             self.report_data.silences = tracker.health.silent.findings()
             self.report_data.misfits = tracker.health.misfits.commonest_first()
             self.report_data.finish(counters, tracker.health.sensors(), raw_error)
@@ -70,3 +78,15 @@ class RunSummary:
             lines += ["Warning: the set-up looks wrong. Mend this first, as it may cause the other warnings."]
             lines += [f"  {diagnosis}" for diagnosis in diagnoses]
         return lines + log_set.skipped_rows()
+
+
+def _account(outcomes: Mapping[str | None, Outcomes]) -> list[str]:
+    """Returns a line that adds up the measurements, and where there are several sources, a line for each."""
+
+    def as_sum(counts: Outcomes) -> str:
+        terms = zip(counts, ("gave an estimate", "went into the first state", "dropped for their stamps"), strict=True)
+        return f"{sum(counts)} = " + " + ".join(f"{count} {words}" for count, words in terms if count)
+
+    lines = [f"  measurements: {as_sum(Outcomes(*map(sum, zip(*outcomes.values(), strict=True))))}"]
+    each = [f"    {name or 'control inputs'}: {as_sum(counts)}" for name, counts in outcomes.items()]
+    return lines + each * (len(outcomes) > 1)

@@ -1,5 +1,7 @@
 """Gathers the data for a report from a run's estimates, in bounded memory."""
 
+import functools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,11 +11,17 @@ import numpy as np
 from mmfilter import Array, Diagnosis, EstimatorConfig, is_outlier
 from mmfilter_nodes.bus.messages import Body
 from mmfilter_nodes.estimation.misfits import Misfit
+from mmfilter_nodes.estimation.tracking import Outcomes
 from mmfilter_nodes.evaluation.measures import Score
+from mmfilter_nodes.evaluation.plane import Plane
+from mmfilter_nodes.evaluation.regions import Part, parts_of
 from mmfilter_nodes.evaluation.reports.accuracy import CHUNK, KalmanBaseline, TruthErrors
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.decimation import DecimatedSeries
-from mmfilter_nodes.evaluation.truth import Truth, direct_channels, position_states, unit_factors
+from mmfilter_nodes.evaluation.truth import Truth, unit_factors
+from mmfilter_nodes.evaluation.units import Units
+
+_EPOCH = 1e6
 
 
 class ReportData:
@@ -24,8 +32,16 @@ class ReportData:
         self.states = {name: DecimatedSeries(4) for name in config.states}
         """For each state, rows of time, mean, standard deviation and true value."""
         self.sensors = {name: [ChannelStatistics(each) for each in config.channels(name)] for name in config.sensors}
-        self.plane = _plane(config)
-        """The two states that the map shows. It is empty if there is no map."""
+        self.last: dict[str, tuple[float, float]] = {}
+        """For each state, its last mean and standard deviation."""
+        self.plane, self.parts = Plane(config), parts_of(config)
+        self.undrawn: dict[str, list[Part]] = {}
+        """By constraint, the inequalities that neither the map nor one state's axis can show."""
+        for part in self.parts:
+            if len(part.states) > 1 and not (part.is_equality or set(part.states) <= set(self.plane.states)):
+                self.undrawn.setdefault(part.constraint, []).append(part)
+        self.margins = {name: DecimatedSeries(2) for name in self.undrawn}
+        """For each of those constraints, rows of time and how far the estimate is inside it."""
         self.track = DecimatedSeries(5)
         """Rows of time, the estimate's two coordinates in the plane, and the truth's."""
         self.fixes, self.outliers = DecimatedSeries(3), DecimatedSeries(5)
@@ -38,6 +54,8 @@ class ReportData:
         self.baseline = KalmanBaseline(config, truth) if truth else None
         self.raw: Score | None = None
         self.counters: Mapping[str, int] = {}
+        self.outcomes: Mapping[str | None, Outcomes] = {}
+        self.log_columns: Mapping[str, Sequence[str]] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
         self.misfits: Sequence[Misfit] = ()
         self.diagnoses: Sequence[Diagnosis] = ()
@@ -52,6 +70,30 @@ class ReportData:
     @property
     def count(self) -> int:
         return self.solvers.total()
+
+    @functools.cached_property
+    def units(self) -> Units:
+        return Units(self.config, self.truth.columns if self.truth else None, self.log_columns)
+
+    @property
+    def error_unit(self) -> str:
+        return self.units.of(self.errors.states) if self.errors else ""
+
+    @functools.cached_property
+    def time_origin(self) -> int:
+        """What the pictures take off each stamp. Large stamps are shown from the start of the run."""
+        first = float(next(iter(self.states.values())).rows[:, 0].min())
+        return math.floor(first) if first > _EPOCH else 0
+
+    def when(self, first: float, last: float | None = None) -> str:
+        """Returns words for a time or a stretch of time, as the pictures' axes show it."""
+        unit = ("" if self.config.stepwise else " s") + " into the run" * bool(self.time_origin)
+        start, end = (f"{each - self.time_origin:.6g}" for each in (first, first if last is None else last))
+        return f"at time {start}{unit}" if start == end else f"from time {start} to {end}{unit}"
+
+    def is_gain(self, state: str) -> bool:
+        """Tells whether an added state is a gain, and not a bias."""
+        return any(state == f"{name}.gain" or state.startswith(f"{name}.gain.") for name in self.config.sensors)
 
     def add(self, body: Body, innovations: Array) -> None:
         self._pending.append((body, innovations))
@@ -75,8 +117,11 @@ class ReportData:
         deviations = np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(0))
         for index, series in enumerate(self.states.values()):
             series.extend(np.column_stack([times, means[:, index], deviations[:, index], true[:, index]]))
-        axes = [self.config.states.index(name) for name in self.plane]
-        if axes:
+        self.last = dict(zip(self.states, zip(means[-1].tolist(), deviations[-1].tolist(), strict=True), strict=True))
+        for name, parts in self.undrawn.items():
+            excess = np.max([part.excess(means, self.config.states) for part in parts], axis=0)
+            self.margins[name].extend(np.column_stack([times, -excess]))
+        if axes := self.plane.indices:
             self.track.extend(np.column_stack([times, means[:, axes], true[:, axes]]))
         for status in np.unique(statuses).tolist():
             self.statuses[status].extend(times[statuses == status, None])
@@ -102,17 +147,13 @@ class ReportData:
             read = ~np.isnan(weights[:, index])
             readings = np.column_stack([times, residuals[:, index], weights[:, index]])
             channel.extend(readings[read], outliers[read, index], innovations[read, index])
-        if not self.plane:
+        if not self.plane.states:
             return
-        measured, direct = estimated, direct_channels(self.config).get(sensor, ())
-        if set(self.plane) <= set(direct):
-            measured = estimated + np.nan_to_num(residuals[:, [direct.index(name) for name in self.plane]])
-            is_inlier = ~np.isnan(weights).all(axis=1) & ~outliers.any(axis=1)
-            self.fixes.extend(np.column_stack([times, measured])[is_inlier])
-        self.outliers.extend(np.column_stack([times, measured, estimated])[outliers.any(axis=1)])
-
-
-def _plane(config: EstimatorConfig) -> tuple[str, ...]:
-    """Returns the two states for the map: the position's, or else those of a constraint on two states."""
-    pairs = [position_states(config)[:2], *(constraint.states for constraint in config.constraints.values())]
-    return next((tuple(pair) for pair in pairs if len(pair) == 2), ())
+        measured, is_rejected = self.plane.fixes(sensor, estimated, residuals), outliers.any(axis=1)
+        if measured is None:
+            measured = estimated
+        else:
+            is_read = ~np.isnan(measured).any(axis=1)
+            self.fixes.extend(np.column_stack([times, measured])[is_read & ~is_rejected])
+            measured = np.where(is_read[:, None], measured, estimated)
+        self.outliers.extend(np.column_stack([times, measured, estimated])[is_rejected])

@@ -9,12 +9,17 @@ from pathlib import Path
 
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
-from mmfilter_nodes.evaluation.reports.figures import Figures, report_style
-from mmfilter_nodes.evaluation.reports.verdict import Level, judge
-from mmfilter_nodes.evaluation.violations import constraints_on
-from mmfilter_nodes.text import as_line
+from mmfilter_nodes.evaluation.reports.figures import Figures
+from mmfilter_nodes.evaluation.reports.findings import Level
+from mmfilter_nodes.evaluation.reports.style import report_style
+from mmfilter_nodes.evaluation.reports.track import draw_track
+from mmfilter_nodes.evaluation.reports.verdict import judge
+from mmfilter_nodes.evaluation.regions import parts_on
+from mmfilter_nodes.evaluation.units import with_unit
+from mmfilter_nodes.logs.tables.layouts import model_states
+from mmfilter_nodes.text import as_line, listed
 
-_STATES_PER_PICTURE = 12
+_PANELS_PER_PICTURE = 12
 _BADGES = {Level.GOOD: "fine", Level.NOTE: "remark", Level.DOUBT: "check", Level.BAD: "problem"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STATUSES = {
@@ -26,11 +31,6 @@ _STATUSES = {
     "solver_failed": "Within the constraints, but no better point could be computed.",
     "infeasible": "No point within the constraints was found.",
 }
-_ADVICE = {
-    "offset": "The sensor's calibration, units and position, and whether the process noise allows for the motion.",
-    "scatter": "Whether the noise's scale, or the model's process noise, is too small.",
-    "lag": "Whether the model's process noise is too small, and the sensor's stamps against the others'.",
-}
 
 
 def render(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> str:
@@ -39,9 +39,12 @@ def render(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> str:
     with report_style():
         parts = [
             *_verdict(data, estimator_file, logs),
-            *_track(data, figures),
+            *_track(data),
             *_accuracy(data, figures),
             *_states(data, figures),
+            *_sensor_errors(data, figures),
+            *_constraints(data, figures),
+            *_measurements(data),
             *_sensors(data, figures),
             *_events(data, figures),
             *_sources(data, estimator_file, logs),
@@ -64,30 +67,33 @@ def _verdict(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Ite
     names = ", ".join(Path(log).name for log in logs)
     yield _element("p", f"{estimator_file.name} on {names}: {data.count:,} {kind} estimates", "note")
     yield f'<section class="verdict {_BADGES[verdict.level]}">{_element("h1", verdict.headline)}<ul>'
-    for level, text in verdict.findings:
+    for level, text, _ in verdict.findings:
         yield f"<li>{_element('b', _BADGES[level], _BADGES[level])} {_element('span', text)}</li>"
-    yield "</ul></section>"
+    yield "</ul>"
+    if verdict.advice:
+        yield f'<p class="advice">{_element("b", "What to do")} {_element("span", verdict.advice)}</p>'
+    yield "</section>"
     if not data.truth:
         yield _element(
             "p", "No truth was given. An error that all readings share, such as an offset, cannot show.", "note"
         )
 
 
-def _track(data: ReportData, figures: Figures) -> Iterator[str]:
-    if not data.plane:
+def _track(data: ReportData) -> Iterator[str]:
+    if not data.plane.states:
         return
     yield _element("h2", "Track")
-    text = "An outlier is marked where it lies if its sensor reads both axes, and otherwise on the track."
-    if data.fixes.count:
-        text += " Readings are drawn with any bias, gain and lever arm taken out."
-    if "origin" in data.origins:
-        text += f" The origin is at {data.origins['origin']}."
-    drawn = constraints_on(data.config, data.plane)
-    if drawn:
-        text += f" Constraints drawn: {', '.join(drawn)}."
-    if others := [name for name in data.config.constraints if name not in drawn]:
-        text += f" Not drawn, as they involve other states: {', '.join(others)}."
-    yield _picture(figures.track(), "The track, with constraints and outliers", text)
+    drawing = draw_track(data)
+    sentences = [f"The origin is at {data.origins['origin']}."] if "origin" in data.origins else []
+    if data.outliers.count:
+        sentences.append("An outlier is marked where it lies if its sensor gives a position, or else on the track.")
+    if data.fixes.count and any(each.bias or each.gain or each.lever_arm for each in data.config.sensors.values()):
+        sentences.append("Readings are drawn with any bias, gain and lever arm taken out.")
+    if drawing.shown:
+        sentences.append(f"Drawn: {listed(drawing.shown)}.")
+    if drawing.outside:
+        sentences.append(f"Too far from the track to be drawn: {listed(drawing.outside)}.")
+    yield _picture(drawing.png, "The track on a map, and a close-up", " ".join(sentences))
 
 
 def _accuracy(data: ReportData, figures: Figures) -> Iterator[str]:
@@ -102,7 +108,8 @@ def _accuracy(data: ReportData, figures: Figures) -> Iterator[str]:
     ]
     if data.raw:
         rows.append(("Raw readings", data.raw.count, data.raw.rmse, math.nan, math.nan, math.nan))
-    yield _table(("track", "compared", "RMSE", "worst", "ANEES", "95% coverage, %"), rows)
+    sizes = (with_unit(title, data.error_unit) for title in ("RMSE", "worst"))
+    yield _table(("track", "compared", *sizes, "ANEES", "95% coverage, %"), rows)
     states = ", ".join(errors.states) if len(errors.states) <= 6 else f"{len(errors.states)} states"
     text = (
         f"The distance over {states}. ANEES is 1 where the stated uncertainty is honest, and more "
@@ -117,17 +124,68 @@ def _accuracy(data: ReportData, figures: Figures) -> Iterator[str]:
 
 def _states(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "States")
-    names = list(data.states)
-    for start in range(0, len(names), _STATES_PER_PICTURE):
-        shown = names[start : start + _STATES_PER_PICTURE]
-        yield _picture(figures.states(shown), f"{', '.join(shown)} in time, with uncertainty bands")
+    for names in _in_pictures(model_states(data.config)):
+        yield _picture(figures.states(names), f"{', '.join(names)} in time, with uncertainty bands")
+
+
+def _sensor_errors(data: ReportData, figures: Figures) -> Iterator[str]:
+    if not (added := data.config.added_states):
+        return
+    yield _element("h2", "Biases and gains")
+    rows = [(with_unit(name, data.units.states[name]), data.last[name][0], 2 * data.last[name][1]) for name in added]
+    yield _table(("state", "last estimate", "± 2 deviations"), rows, digits=4)
+    for names in _in_pictures(added):
+        yield _picture(figures.sensor_errors(names), f"{', '.join(names)} in time, with uncertainty bands")
+
+
+def _constraints(data: ReportData, figures: Figures) -> Iterator[str]:
+    if not data.config.constraints:
+        return
+    yield _element("h2", "Constraints")
+    rows = []
+    for name, constraint in data.config.constraints.items():
+        parts = [part for part in data.parts if part.constraint == name]
+        places = {
+            "with the track": parts_on(parts, data.plane.states),
+            "with the states": any(len(part.states) == 1 and not part.is_equality for part in parts),
+            "below": name in data.margins,
+        }
+        where = ", ".join(place for place, is_there in places.items() if is_there) or "not drawn, as it is an equality"
+        rows.append((name, listed(constraint.states), data.active[name].count, data.violated[name], where))
+    yield _table(("constraint", "states", "estimates on its boundary", "estimates that break it", "shown"), rows)
+    for names in _in_pictures(list(data.margins)):
+        text = "The margin is how far the estimate is inside the constraint. It is 0 on the boundary."
+        yield _picture(figures.margins(names), f"The margins of {', '.join(names)} in time", text)
+
+
+def _in_pictures(names: Sequence[str]) -> list[Sequence[str]]:
+    return [names[start : start + _PANELS_PER_PICTURE] for start in range(0, len(names), _PANELS_PER_PICTURE)]
+
+
+def _measurements(data: ReportData) -> Iterator[str]:
+    yield _element("h2", "Measurements")
+    rows = [(name or "control inputs", sum(counts), *counts) for name, counts in data.outcomes.items()]
+    if len(rows) > 1:
+        rows.append(("all together", *map(sum, list(zip(*rows, strict=True))[1:])))
+    yield _table(("sensor", "measurements", "gave an estimate", "went into the first state", "dropped"), rows)
+    text = "A measurement is dropped only if its stamp is too old or too far ahead. An outlier still gives an estimate."
+    if late := data.counters.get("late"):
+        text += f" {late:,} arrived out of order, and were fused in their place."
+    if repeated := data.counters.get("repeated"):
+        text += f" {repeated:,} more were left out of the table, as each repeated an earlier message."
+    if not_finite := data.counters.get("not_finite"):
+        text += f" {not_finite:,} values were not finite, and were treated as missing."
+    if odd := data.counters.get("odd_variances"):
+        text += f" {odd:,} variances could not be used, and the sensor's scale stood in for them."
+    yield _element("p", text, "note")
 
 
 def _sensors(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "Sensors and consistency")
     text = (
-        "A residual is a reading minus the estimate. Its weight runs from 1, believed, to 0, ignored, and crosses mark "
-        "outliers. An innovation is a reading minus the filter's prediction, in expected deviations. With the right "
+        "A reading is one channel's value in a measurement that gave an estimate, and its residual is the reading "
+        "minus the estimate. Its weight runs from 1, believed, to 0, ignored, and crosses mark outliers. "
+        "An innovation is a reading minus the filter's prediction, in expected deviations. With the right "
         "settings, innovations roughly follow the black curve, their spread is near 1, and their correlation near 0."
     )
     yield _element("p", text, "note")
@@ -138,7 +196,7 @@ def _sensors(data: ReportData, figures: Figures) -> Iterator[str]:
         rows = map(_channel_row, channels)
         yield _table(("channel", "readings", "outliers", "outliers, %", "spread", "correlation"), rows)
         if heard := [each for each in channels if each.readings.count]:
-            yield _picture(figures.sensor(heard), f"Residuals, weights and innovations of {name}")
+            yield _picture(figures.sensor(name, heard), f"Residuals, weights and innovations of {name}")
 
 
 def _channel_row(channel: ChannelStatistics) -> Sequence[str | float]:
@@ -149,16 +207,14 @@ def _channel_row(channel: ChannelStatistics) -> Sequence[str | float]:
 def _events(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "Statuses and recoveries")
     events = {status: data.statuses[status] for status in _STATUSES if status in data.statuses}
-    meanings = dict(_STATUSES)
-    for name, series in data.active.items():
-        events[f"on {name}"], meanings[f"on {name}"] = series, "On this constraint's boundary, which held it back."
-    yield _table(("status", "estimates", "meaning"), [(key, each.count, meanings[key]) for key, each in events.items()])
-    counted = ", ".join(f"{name} {count:,}" for name, count in data.counters.items() if count)
-    text = "There was no recovery. " * ("recovered" not in events) + f"The filter's counters: {counted or 'all zero'}."
+    rows = [(status, series.count, _STATUSES[status]) for status, series in events.items()]
+    yield _table(("status", "estimates", "meaning"), rows + [("all together", data.count, "")] * (len(rows) > 1))
+    events |= {f"on {name}": series for name, series in data.active.items()}
+    text = "A row that starts with “on” marks the estimates on that constraint's boundary." * bool(data.active)
     yield _picture(figures.events({key: each.rows[:, 0] for key, each in events.items()}), "Statuses in time", text)
     if data.misfits:
-        rows = [(each.sensor, str(each), _ADVICE[each.kind]) for each in data.misfits]
-        yield _table(("sensor", "what did not fit", "what to check"), rows)
+        misfits = [(each.sensor, f"{each.what} {data.when(each.first, each.last)}") for each in data.misfits]
+        yield _table(("sensor", "what did not fit"), misfits)
 
 
 def _sources(data: ReportData, estimator_file: Path, logs: Sequence[str]) -> Iterator[str]:
@@ -176,22 +232,24 @@ def _element(tag: str, text: str, style: str = "") -> str:
     return f"<{tag}{attribute}>{escape(as_line(text))}</{tag}>"
 
 
-def _cell(value: str | float) -> str:
+def _cell(value: str | float, digits: int) -> str:
     if isinstance(value, str):
         return _element("td", value)
     if isinstance(value, int) or abs(value) >= 1000:
         return _element("td", f"{value:,.0f}", "number")
-    return _element("td", "-" if math.isnan(value) else f"{value:.3g}", "number")
+    return _element("td", "-" if math.isnan(value) else f"{value:.{digits}g}", "number")
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[str | float]], digits: int = 3) -> str:
     rows = list(rows)
     styles = ["" if isinstance(value, str) else "number" for value in rows[0]]
     lines = [[_element("th", title, style) for title, style in zip(header, styles, strict=True)]]
-    lines += [[_cell(value) for value in row] for row in rows]
-    return "<table>" + "\n".join(f"<tr>{''.join(cells)}</tr>" for cells in lines) + "</table>"
+    lines += [[_cell(value, digits) for value in row] for row in rows]
+    body = "\n".join(f"<tr>{''.join(cells)}</tr>" for cells in lines)
+    return f'<div class="wide"><table>{body}</table></div>'
 
 
 def _picture(png: bytes, description: str, caption: str = "") -> str:
     image = f'<img alt="{escape(as_line(description))}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-    return f"<figure>{image}{_element('figcaption', caption, 'note') if caption else ''}</figure>"
+    below = _element("figcaption", caption, "note") if caption else ""
+    return f'<figure><div class="wide">{image}</div>{below}</figure>'
