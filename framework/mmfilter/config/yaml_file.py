@@ -19,6 +19,7 @@ MAX_DEPTH = 32
 MAX_VALUES = 500_000
 """Counted with aliases expanded, since a few lines of aliases can stand for gigabytes."""
 MAX_CHARACTERS = 10_000_000
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def read_yaml(path: str | os.PathLike[str]) -> Any:
@@ -72,10 +73,28 @@ def _read_text(path: str | os.PathLike[str]) -> str:
     try:
         return raw.decode(_encoding(raw)).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ConfigError(
-            f"line {line}: byte {raw[error.start]:#x} is not {error.encoding}; save the file as UTF-8", file=path
-        ) from None
+        line, byte = raw.count(b"\n", 0, error.start) + 1, raw[error.start]
+        if error.encoding == "utf-8":
+            text = raw.decode(errors="surrogateescape").removeprefix("\ufeff")
+            if (place := _undecoded_in_data(text)) is None:
+                return _UNDECODED.sub("\ufffd", text)
+            line, byte = text.count("\n", 0, place) + 1, ord(text[place]) - 0xDC00
+        problem = f"line {line}: byte {byte:#x} is not {error.encoding}; save the file as UTF-8"
+        raise ConfigError(problem, file=path) from None
+
+
+def _undecoded_in_data(text: str) -> int | None:
+    """Returns the place of the first byte that is not UTF-8 and not in a comment.
+
+    A file does not state its code page. In a comment that does not matter, but a name would have to be guessed.
+    """
+    try:
+        for token in YAML(typ="safe", pure=True).scan(_UNDECODED.sub("\ufffd", text)):
+            if found := _UNDECODED.search(text, token.start_mark.index, token.end_mark.index):
+                return found.start()
+    except YAMLError:  # the parser will report this, with its line
+        pass
+    return None
 
 
 def _encoding(raw: bytes) -> str:

@@ -60,7 +60,8 @@ class Counters:
     def warn_of_dropped(self, dropped: Sequence[Reading], time: float) -> None:
         first = dropped[0]
         why = "is far ahead of" if first.time > time else "is older than the history kept at"
-        self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(dropped)} measurement(s)")
+        cure = ". If such gaps are real, set max_gap above them" if first.time > time else ""
+        self._warn("stamp", first, f"the stamp {why} {time}; dropped {len(dropped)} measurement(s){cure}")
 
     def count_events(self, reading: Reading, record: Array) -> None:
         """Counts and warns of whatever was unusual about a step."""

@@ -11,8 +11,10 @@ CONFIRMATIONS = 3
 """This many stamps in a row confirm a gap, a log that starts over, or the return from a false jump ahead."""
 RESTART_CONFIRMATIONS = 30
 """Any other step back needs this many, so that a burst of stale readings does not reset the filter."""
-USUAL_GAPS, FIRST_GAP = 20, 60.0
+USUAL_GAPS, FIRST_GAP = 20, 600.0
 """A stamp is far ahead beyond this many mean intervals, or beyond this many seconds while no interval is known."""
+SIMILAR_GAPS = 4
+"""If a log's first two intervals are both far, but within this factor of each other, then that is its rate."""
 
 
 def is_clock_restart(stale_stamps: Iterable[float], first_stamp: float) -> bool:

@@ -19,7 +19,7 @@ from mmfilter.filtering.engine import Engine
 from mmfilter.filtering.history import History
 from mmfilter.filtering.readings import Reading
 from mmfilter.filtering.runner import is_overflow
-from mmfilter.filtering.stamps import CONFIRMATIONS, is_clock_restart, longest_gap
+from mmfilter.filtering.stamps import CONFIRMATIONS, SIMILAR_GAPS, is_clock_restart, longest_gap
 from mmfilter.solvers import codes
 from mmfilter.solvers.record import READING_PARTS
 
@@ -136,7 +136,7 @@ class Timeline:
         run = [*self.stream.set_aside, reading]
         if status == codes.HELD:
             stamps = _count_stamps(run)
-            if stamps >= CONFIRMATIONS or (stamps > 1 and reading.time - run[-2].time <= self._longest_gap()):
+            if stamps >= CONFIRMATIONS or (stamps > 1 and self._keeps_the_rate(run[-2].time, reading.time)):
                 return self._confirm(run, status, None if self._can_predict(run[0]) else self.engine.prior)
         elif _count_stamps(resumed := self._resumed_before_jump(run)) >= CONFIRMATIONS:
             return self._confirm(resumed, status, self.stream.before_jump)
@@ -145,6 +145,13 @@ class Timeline:
         self.stream.set_aside = run
         self.counters.count_set_aside(status, 1)
         return [self._unchanged_estimate(reading, status)]
+
+    def _keeps_the_rate(self, held: float, time: float) -> bool:
+        """Tells whether a stamp follows a held one at the stream's rate, or at the only rate that it has shown."""
+        if time - held <= self._longest_gap():
+            return True
+        is_rate_unknown = not self.stream.intervals and self._max_gap is None
+        return is_rate_unknown and 1 / SIMILAR_GAPS <= (time - held) / (held - self.history.time) <= SIMILAR_GAPS
 
     def _continues_set_aside(self, reading: Reading) -> bool:
         if not 0 < len(self.stream.set_aside) < MAX_SET_ASIDE:

@@ -1,5 +1,6 @@
 """A sensor's settings have two parts: its mathematics, and where a table or a topic holds its readings."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,15 @@ from mmfilter.errors import ConfigError
 from mmfilter.plugin.interfaces import Noise, SensorModel
 from mmfilter.plugin.parameters import Name, Names, Number, Parameters, Vector
 from mmfilter.plugin.registry import installed_plugins
+
+_WORDS_OF_A_VALUE = {"to", "from", "range", "distance", "dist", "bearing", "angle", "azimuth"}
+
+
+def _names_an_id(column: str) -> bool:
+    """`anchor_id` and `uwb_anchor` name an id. `range_to_anchor` names something that is measured."""
+    words = {word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)}
+    name = column.casefold()
+    return name.endswith("_id") or (name.endswith("anchor") and not words & _WORDS_OF_A_VALUE)
 
 
 class SensorSource(Parameters):
@@ -45,7 +55,7 @@ class SensorSource(Parameters):
         """Reads `columns: [anchor_id, range_m]` as `id_column` and `value_column`, since an id is not a channel."""
         if isinstance(settings, Mapping) and not settings.keys() & {"id_column", "value_column"}:
             match settings.get("columns"):
-                case [str(first), second] if first.casefold().endswith(("_id", "anchor")):
+                case [str(first), second] if _names_an_id(first) and not _names_an_id(str(second)):
                     others = {key: value for key, value in settings.items() if key != "columns"}
                     return {**others, "id_column": first, "value_column": second}
         return settings

@@ -51,7 +51,7 @@ class Truth:
             if time is None and not config.stepwise:
                 raise table.no_time_column("Name it with --time-column.")
             times, values = array("d"), {state: array("d") for state in indices}
-            for count, row in enumerate(table.rows()):
+            for count, row in enumerate(table.rows(time)):
                 times.append(count if time is None else table.seconds(row, time))
                 for state, index in indices.items():
                     value = table.number(row, index)

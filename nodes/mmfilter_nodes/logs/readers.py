@@ -137,10 +137,10 @@ class TableReader:
         """Returns the rows in the file's order, or sorted by time if they are reversed, shuffled or grouped."""
         table, time = self._table, self._time
         if time is None or not table.path.is_file():  # a pipe can be read only once, so its order is not checked
-            return table.rows()
+            return table.rows(time)
         disorder = find_disorder(table, time, self._history, self._layouts)
         if disorder is None:
-            return table.rows()
+            return table.rows(time)
         logger.warning("%s: the rows %s; reading them sorted by time", table.path, disorder.value)
         return sorted_rows(table, time, backwards=disorder is Disorder.REVERSED)
 

@@ -93,7 +93,7 @@ def test_a_mistake_is_refused_with_file_key_and_remedy(path, right, wrong, words
     ("content", "words"),
     [
         (b"", "expected a mapping"),
-        (FILE.encode("cp1252"), "line 1: byte 0xdf is not utf-8"),
+        (FILE.replace("# ", "\nname: ", 1).encode("cp1252"), "line 2: byte 0xdf is not utf-8"),
         (b"#" * (2 << 20), "larger than the limit"),
         (b"[" * 100 + b"]" * 100, "nested deeper than the limit"),
         (b"a: &a [*a]", "contains itself"),

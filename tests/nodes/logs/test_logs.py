@@ -58,7 +58,7 @@ def test_dialects_read_alike(read_table, content):
         (CLEAN + "1,2\n", "line 4: expected 3 cells"),
         (CLEAN + "1,2,5,3,5\n", "line 4: expected 3 cells"),
         (CLEAN + '1,2,"3\n2,3,4\n', "not valid CSV"),
-        (CLEAN + ",1,2\n", "line 4, column 't': expected a time"),
+        (CLEAN + "noon,1,2\n", "line 4, column 't': expected a time"),
         ("t;x;y\n0;1,5;1.234\n", "mixes '.' and ','"),
         (b"PK\x03\x04\0\0", "binary data"),
     ],

@@ -104,7 +104,7 @@ def test_stamps_that_may_be_milliseconds_from_zero_are_questioned(read, caplog):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (HEADER + "01/02/2024 10:00,1,2\n", "line 2, column 't': expected a time: a number, or an ISO date"),
+        (HEADER + "01/02/2024 10:00,1,2\n", "line 2, column 't': .* which number is the day"),
         (HEADER + "2024-02-30,1,2\n", "line 2, column 't': '2024-02-30' is no date"),
         (HEADER + "2024-02-01T10:00Z,1,2\n2024-02-01T11:00,1,2\n", "line 3, column 't': .* some dates have a time"),
         (HEADER + "500000000000,1,2\n", "line 2, column 't': .* no clear unit"),
@@ -113,7 +113,7 @@ def test_stamps_that_may_be_milliseconds_from_zero_are_questioned(read, caplog):
         ("t;east_m;höhe\n0;999;1.234\n", "line 2, column 'höhe': .* decimals or thousands"),
         ("t;east_m;höhe\n0;1.234,5;1\n", "line 2, column 'east_m': .* without thousands separators"),
         ("Drive 3\n\n" + HEADER + "0,1,2\n1,?,2\n", "line 5, column 'east_m': expected a number"),
-        (HEADER + "ms,m,m\n0,1,2\n", "line 2, column 't': expected a time"),
+        (HEADER + "0,1,2\nms,m,m\n", "line 3, column 't': expected a time"),
         (b"\x1f\x8b\x08\0", "gzip archive"),
     ],
     ids=range(11),

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nil"})
+_BLANK = MISSING | {"nan", "nat"}
 NUMBER = re.compile(r"[-+\u2212]?(?:\d+|(?=[.,]\d))(?:[.,](\d*))?(?:[eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ENOUGH_CELLS = 20
@@ -54,9 +55,14 @@ class NumberParser:
             )
 
 
+def is_blank(cell: str) -> bool:
+    """Returns whether a cell is empty, or holds a word for a missing number or date."""
+    return cell.strip().casefold() in _BLANK
+
+
 def is_value(cell: str) -> bool:
     """Returns whether a cell looks like data, and not like a column's name."""
-    return bool(cell.casefold() in MISSING or cell.casefold() == "nan" or re.match(r"[-+]?[.,]?\d", cell))
+    return is_blank(cell) or bool(re.match(r"[-+]?[.,]?\d", cell))
 
 
 def is_cut(cell: str, above: Iterable[str]) -> bool | None:

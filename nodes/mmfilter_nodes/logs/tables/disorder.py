@@ -32,7 +32,7 @@ def find_disorder(table: Table, time: int, history: float, layouts: Sequence[Lay
 
     def stamped() -> Iterator[tuple[float, list[str]]]:
         with table.again() as copy:
-            for row in copy.rows():
+            for row in copy.rows(time):
                 yield copy.seconds(row, time), row
 
     rows, forwards, backwards, lowest, highest, previous = 0, 0, 0, math.inf, -math.inf, math.nan

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from mmfilter_nodes.logs.tables.cells import is_value
 from mmfilter_nodes.logs.tables.text import normalise_name
 from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS
+from mmfilter_nodes.logs.tables.units import is_row_of_units
 
 SEARCHED_LINES = 200
 _DELIMITERS = ",;\t|"
@@ -67,6 +68,9 @@ def _choose(lines: Sequence[_Line]) -> _Line:
     timed = [line for line in top if len(line.cells) > 1 and set(map(normalise_name, line.cells)) & set(TIME_COLUMNS)]
     fitting = [line for line in top if line.fits and not line.is_comment]
     texts = [line for line in fitting if not any(map(is_value, line.cells))]
+    # A row of units can look like a header.
+    if len(texts) > 1 and is_row_of_units(texts[-1].cells, strictly=True):
+        texts.pop()
     choices = (
         *(line for line in timed if line.fits and not line.is_comment),
         *(line for line in reversed(timed) if line.fits and not texts),

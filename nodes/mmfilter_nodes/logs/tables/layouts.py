@@ -14,9 +14,11 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 from mmfilter_nodes.bus.messages import Measurement
+from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.tables.table import Table
 from mmfilter_nodes.logs.tables.text import decodings, normalise_name, printable
+from mmfilter_nodes.logs.tables.units import UNITS
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
@@ -53,6 +55,10 @@ class Layout:
         self.cells = set(zip(columns, map(_id_key, ids or [""] * len(columns)), strict=True))
         """The (column, id) pairs that this layout reads, which show whether it clashes with another sensor's."""
         settings = config.sensors[sensor]
+        for index in dict.fromkeys(() if settings.gain else columns):
+            if (unit := UNITS.get(table.units[index])) and unit.quantity in ("length", "speed") and unit.size != 1:
+                text = "%s: column %r is in %s, and is not converted. For metres, give sensor %r `gain: {mean: %g}`"
+                logger.warning(text, table.path, table.names[index], table.units[index], sensor, 1 / unit.size)
         self._are_deviations = settings.sd_columns is not None
         noise_columns = self._find("sd_columns", settings.sd_columns)
         noise_columns = noise_columns or self._find("variance_columns", settings.variance_columns)

@@ -15,7 +15,7 @@ _OUTLIER_SECONDS, _OUTLIER_SPANS = 60.0, 20
 
 def sorted_rows(table: Table, time: int, *, backwards: bool) -> Iterator[list[str]]:
     """Yields the rows in order of time. Rows with equal stamps keep their order, or reverse it if `backwards`."""
-    records = ((table.seconds(row, time), table.line, json.dumps(row)) for row in table.rows())
+    records = ((table.seconds(row, time), table.line, json.dumps(row)) for row in table.rows(time))
     try:
         with contextlib.closing(sqlite3.connect("")) as database:  # an empty name gives a temporary file
             database.execute("CREATE TABLE log (stamp REAL, line INTEGER, cells TEXT)")

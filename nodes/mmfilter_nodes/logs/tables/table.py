@@ -14,10 +14,11 @@ from pathlib import Path
 from mmfilter import unknown_name
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
-from mmfilter_nodes.logs.tables.cells import BadCell, NumberParser, is_cut
+from mmfilter_nodes.logs.tables.cells import BadCell, NumberParser, is_blank, is_cut
 from mmfilter_nodes.logs.tables.headers import SEARCHED_LINES, find_header
 from mmfilter_nodes.logs.tables.text import decoded, decodings, normalise_name, other_format, printable
 from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS, TIME_NAMES, TimeParser
+from mmfilter_nodes.logs.tables.units import is_row_of_units, unit_in
 
 _MAX_LINE = 1 << 20
 _PREVIEW_ROWS = 200
@@ -61,6 +62,8 @@ class Table:
         while self.names and not self.names[-1]:
             self.names.pop()
         self._normalised_names = [set(map(normalise_name, decodings(name))) for name in self.names]
+        self.units = [""] * len(self.names)
+        """Each column's unit, if a row under the header states it."""
         self._unread = self._checked_rows()
         self._previewed = [(self.line, row) for row in itertools.islice(self._unread, _PREVIEW_ROWS)]
         if not self._previewed:
@@ -82,6 +85,9 @@ class Table:
         found = [index for index, known in enumerate(self.names) if known == name]
         if not found and (plain := normalise_name(name)):
             found = [index for index, known in enumerate(self._normalised_names) if plain in known]
+            found = found or [
+                index for index, unit in enumerate(self.units) if plain == normalise_name(f"{self.names[index]} {unit}")
+            ]
         if len(found) > 1:
             raise FileError(f"{self.path}: {len(found)} columns are named {name!r}; rename all but one")
         return found[0] if found else None
@@ -118,12 +124,22 @@ class Table:
         """Returns the first rows without consuming them."""
         return [row for _, row in self._previewed]
 
-    def rows(self) -> Iterator[list[str]]:
-        """Yields each data row, and keeps `line` at its line number. A table can be read only once."""
-        for line, row in self._previewed:
-            self.line = line
-            yield row
-        yield from self._unread
+    def rows(self, time: int | None = None) -> Iterator[list[str]]:
+        """Yields each data row, and keeps `line` at its line number. A table can be read only once.
+
+        Given the index of the time column, it leaves out the rows that have no time, and warns of them.
+        """
+        blanks, has_time = 0, False
+        for row in self._every_row():
+            if time is None or row[time][:1].isdigit() or not is_blank(row[time]):
+                has_time = True
+                yield row
+            elif (blanks := blanks + 1) == 1:
+                self._warn(self.error("the row has no time, and is left out", time))
+        if time is not None and not has_time:
+            raise FileError(f"{self.path}: column {self.names[time]!r}: expected times, but every cell is empty")
+        if blanks > 1:
+            self._warn(f"{self.path}: left out {blanks} rows that have no time; fill in their times to use them")
 
     def number(self, row: Sequence[str], index: int) -> float | None:
         """Returns the cell's value, or None if it is missing."""
@@ -166,22 +182,39 @@ class Table:
         return FileError(f"{self.path}: line {self.line}{column}: {problem}")
 
     def _make_time_parser(self, index: int) -> TimeParser:
-        parser = TimeParser(self.names[index], [row[index] for row in self.preview()], self._numbers)
+        first_cells = [row[index] for row in self.preview()]
+        parser = TimeParser(self.names[index], self.units[index], first_cells, self._cells_of(index), self._numbers)
         self._time_parsers[index] = parser
         if parser.remark:
             self._warn(f"{self.path}: column {self.names[index]!r}: {parser.remark}")
         return parser
 
+    def _every_row(self) -> Iterator[list[str]]:
+        for line, row in self._previewed:
+            self.line = line
+            yield row
+        yield from self._unread
+
+    def _cells_of(self, index: int) -> Iterator[str]:
+        """Yields a column's cells without consuming any row. Of a pipe, only the first ones can be had."""
+        yield from (row[index] for row in self.preview())
+        if len(self._previewed) == _PREVIEW_ROWS and self.path.is_file():
+            with self.again() as copy:
+                yield from (row[index] for row in copy.rows())
+
     def _checked_rows(self) -> Iterator[list[str]]:
-        """Yields the data rows, checking their width. It skips filler, and a last line that was cut off."""
+        """Yields the data rows, checking their width. It skips filler, units, and a last line that was cut off."""
         reader, width, above_header = self._reader, len(self.names), self._header_line - 1
-        first_name = self._header_cells[0]
+        first_name, units = self._header_cells[0], None
         last_cells: deque[str] = deque(maxlen=_PREVIEW_ROWS)
         try:
             for row in reader:
                 self.line = above_header + reader.line_num
                 is_usual = len(row) == width and row[0][:1].isdigit() and row[0] != first_name
-                if not is_usual and self._is_filler(row):
+                if not is_usual and (self._is_filler(row) or row == units):
+                    continue
+                if not (is_usual or last_cells or units) and is_row_of_units(row):
+                    units, self.units = row, [*map(unit_in, row), *self.units][:width]
                     continue
                 if self.line == self._unterminated_line and self._is_cut_off(row, last_cells):
                     return
