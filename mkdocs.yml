@@ -1,7 +1,6 @@
 site_name: mmfilter
 site_description: Outlier-robust, constrained state estimation
 use_directory_urls: false  # so that the site opens from the disk, with no server
-exclude_docs: "*.py"
 
 theme:
   name: material
@@ -45,11 +44,15 @@ nav:
       - guides/filterpy.md
       - guides/ros-gps-odometry.md
       - guides/robot-localization.md
+      - guides/init.md
+      - guides/receivers-and-drones.md
+      - guides/pandas.md
       - guides/troubleshooting.md
       - guides/sensors.md
       - guides/tuning.md
       - guides/batch.md
       - guides/operation.md
+      - guides/live-view.md
       - guides/bus.md
       - guides/plugins.md
   - Reference:

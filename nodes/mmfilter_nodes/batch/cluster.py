@@ -18,7 +18,7 @@ def connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise MMFilterError("--scheduler needs Dask: pip install 'mmfilter[cluster]'") from None
+        raise MMFilterError('--scheduler needs Dask. In mmfilter\'s checkout: pip install ".[cluster]"') from None
     logger.info("connecting to the Dask scheduler at %s", address)
     try:
         client = Client(address, set_as_default=False)
