@@ -9,6 +9,7 @@ from mmfilter_nodes.builtin.recorder import Recorder
 from mmfilter_nodes.builtin.ros2_bridge import Ros2Input, Ros2Output
 from mmfilter_nodes.builtin.scorer import Scorer
 from mmfilter_nodes.builtin.simulators import AttitudeSimulator, PortfolioSimulator, Simulator
+from mmfilter_nodes.builtin.viewer import Viewer
 from mmfilter_nodes.logs.formats.gpx import Gpx
 from mmfilter_nodes.logs.formats.nmea import Nmea
 from mmfilter_nodes.logs.formats.rtklib import RtklibSolution
@@ -28,6 +29,7 @@ def mmfilter_nodes() -> Mapping[str, type[NodeType]]:
         "simulator": Simulator,
         "portfolio_simulator": PortfolioSimulator,
         "attitude_simulator": AttitudeSimulator,
+        "viewer": Viewer,
     }
 
 

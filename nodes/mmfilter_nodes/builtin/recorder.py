@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from pydantic import Field
 from mmfilter import ConfigError
 from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Topic
 from mmfilter_nodes.logs.estimate_table import EstimateTable
-from mmfilter_nodes.logs.outputs import OutputFile, resolved, writing
+from mmfilter_nodes.logs.outputs import OutputFile, check_output, writing
 from mmfilter_nodes.logs.recording import RecordingWriter
 from mmfilter_nodes.runtime.node import Node
 
@@ -37,11 +36,7 @@ class Recorder(Node):
         return [self.output]
 
     def check(self) -> None:
-        target = resolved(self.output)
-        if target.is_dir():
-            raise ConfigError(f"{self.output} is a folder; expected a file's name", ["output"])
-        if (os.path.lexists(self.output) or target.exists()) and not self.overwrite:
-            raise ConfigError(f"{self.output} exists; choose another name, or set overwrite: true", ["output"])
+        check_output(self.output, self.overwrite, "output")
         if self._is_table() and (len(self.topics) > 1 or self.topics[0].startswith("/sensors/")):
             raise ConfigError("a .csv output takes one topic, of estimates; a recording takes any", ["topics"])
 

@@ -11,7 +11,15 @@ from pydantic import Field
 
 import mmfilter
 from mmfilter import ConfigError, Names, unknown_name
-from mmfilter_nodes.bus.messages import ESTIMATE_TOPIC, Body, Measurement, Topic, input_topics, read_state
+from mmfilter_nodes.bus.messages import (
+    ESTIMATE_TOPIC,
+    Body,
+    Measurement,
+    Topic,
+    covariance_of,
+    input_topics,
+    read_state,
+)
 from mmfilter_nodes.console import print_lines
 from mmfilter_nodes.evaluation.truth import direct_channels, position_states, unit_factors
 from mmfilter_nodes.runtime.node import Node
@@ -68,7 +76,7 @@ class Scorer(Node):
             stamp, by_state = _read_raw(config, sensors[topic], body) if topic in sensors else read_state(body)
             if all(axis in by_state for axis in axes):
                 seen[topic][stamp] = {axis: by_state[axis] for axis in axes}
-                covariances[topic][stamp] = _covariance_of(axes, {} if topic in sensors else body)
+                covariances[topic][stamp] = covariance_of(axes, {} if topic in sensors else body)
 
         context.receive(keep)
         truth = seen[self.truth_topic]
@@ -137,17 +145,6 @@ def _read_raw(config: mmfilter.EstimatorConfig, sensor: str, body: Body) -> tupl
     channels = zip(config.channels(sensor), values, unit_factors(config, sensor), strict=True)
     by_state = {state: value * factor for state, value, factor in channels if value is not None}
     return stamp - config.delay(sensor), by_state
-
-
-def _covariance_of(states: Sequence[str], body: Body) -> Array:
-    """Returns the covariance of these states, or NaN if the message has none. Another filter's need not have one."""
-    import numpy as np
-
-    try:
-        indices, size = [body["states"].index(state) for state in states], len(body["states"])
-        return np.array(body["covariance"], float).reshape(size, size).take(indices, 0).take(indices, 1)
-    except (KeyError, TypeError, ValueError):
-        return np.full((len(states), len(states)), np.nan)
 
 
 def _on_stamps(stamps: Sequence[float], items: Mapping[float, _Item]) -> dict[float, _Item]:

@@ -16,7 +16,7 @@ from pydantic import AfterValidator
 from mmfilter import ConfigError, MMFilterError
 
 if TYPE_CHECKING:
-    from mmfilter import EstimatorConfig
+    from mmfilter import Array, EstimatorConfig
 
 VERSION = 1
 MAX_BYTES = 1 << 20
@@ -191,6 +191,17 @@ def read_state(body: Body) -> tuple[float, dict[str, float]]:
     if len(states) != len(mean) or len(set(states)) != len(states):
         raise MalformedMessage(f"expected {len(mean)} distinct names in states, got {reprlib.repr(states)}")
     return stamp, dict(zip(states, mean, strict=True))
+
+
+def covariance_of(states: Sequence[str], body: Body) -> Array:
+    """Returns the covariance of these states, or NaN if the message has none. Another filter's need not have one."""
+    import numpy as np  # here, so that listing the nodes need not load it
+
+    try:
+        indices, size = [body["states"].index(state) for state in states], len(body["states"])
+        return np.array(body["covariance"], float).reshape(size, size).take(indices, 0).take(indices, 1)
+    except (KeyError, TypeError, ValueError):
+        return np.full((len(states), len(states)), np.nan)
 
 
 def read_rows(body: Body, key: str, types: frozenset[type] = _NUMBER_TYPES) -> list[list[Any]]:

@@ -31,6 +31,14 @@ class Place(NamedTuple):
     point: tuple[float, ...]
 
 
+class Rays(NamedTuple):
+    """The lines (T, 2, 2) from one place, and the indices of the channels that measured them."""
+
+    name: str
+    channels: list[int]
+    lines: Array
+
+
 class Plane:
     """Two states that make a map: the position's, or else those of a constraint on two. `states` is empty if none."""
 
@@ -45,7 +53,9 @@ class Plane:
         }
         found = (Place(each.kind, each.name, self._point(each)) for own in self._sightings.values() for each in own)
         self.places = list(dict.fromkeys(found))
-        self.sensors = [name for name in config.sensors if self._sightings[name] or self._read[name].keys() & self.states]
+        self.sensors = [
+            name for name in config.sensors if self._sightings[name] or self._read[name].keys() & self.states
+        ]
         """The sensors that measure where the estimate is in the plane."""
 
     def fixes(self, sensor: str, estimated: Array, residuals: Array) -> Array | None:
@@ -59,7 +69,7 @@ class Plane:
             shifts = np.column_stack([residuals[:, read[state][0]] * read[state][1] for state in self.states])
             return np.where(np.isnan(shifts).all(axis=1, keepdims=True), np.nan, estimated + np.nan_to_num(shifts))
         if len(seen) == 1 and seen[0].bearing is not None:
-            return self.rays(sensor, estimated, residuals)[0][1][:, 1]
+            return self.rays(sensor, estimated, residuals)[0].lines[:, 1]
         return None
 
     def fix_channels(self, sensor: str) -> list[int]:
@@ -67,10 +77,10 @@ class Plane:
         read, seen = self._read[sensor], self._sightings[sensor]
         return _channels(seen[0]) if seen else [read[state][0] for state in self.states]
 
-    def rays(self, sensor: str, estimated: Array, residuals: Array) -> list[tuple[list[int], Array]]:
-        """Returns, for each of a sensor's places, its channels and a line (T, 2, 2) from it to the measured position.
+    def rays(self, sensor: str, estimated: Array, residuals: Array) -> list[Rays]:
+        """Returns, for each of a sensor's places, the lines from it to where T measurements put the position.
 
-        The line is the one from the place to the estimate, made longer by the range's residual and turned by the
+        Each line is the one from the place to the estimate, made longer by the range's residual and turned by the
         bearing's. Its end is NaN where the place was not measured.
         """
         found = []
@@ -84,7 +94,8 @@ class Plane:
             sense = 1 if tuple(sighting.states[:2]) == self.states else -1
             angle = np.arctan2(up, across) + sense * np.nansum(own[:, 1:], axis=1)
             ends = start + length[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
-            found.append((channels, np.stack([np.broadcast_to(start, ends.shape), ends], axis=1)))
+            lines = np.stack([np.broadcast_to(start, ends.shape), ends], axis=1)
+            found.append(Rays(sighting.name, channels, lines))
         return found
 
     def _point(self, sighting: Sighting) -> tuple[float, ...]:

@@ -6,19 +6,12 @@ from mmfilter import EstimatorConfig, installed_plugins
 from mmfilter_nodes.evaluation.plane import read_states, sightings
 from mmfilter_nodes.logs.geodetic import geodetic_forms
 from mmfilter_nodes.logs.tables.layouts import model_states
-from mmfilter_nodes.logs.tables.text import normalise_name
+from mmfilter_nodes.logs.tables.units import UNITS, split_unit
 from mmfilter_nodes.ros import fields
 from mmfilter_nodes.ros.settings import RosSettings
 
-_ENDINGS = {
-    **{unit: (unit,) for unit in ("m", "km", "cm", "mm", "ft", "px", "rad")},
-    "deg": ("deg", "degrees"),
-    "m/s": ("mps", "m_s", "m/s"),
-    "km/h": ("kph", "kmh", "km/h"),
-    "m/s²": ("mps2", "m_s2", "m/s2", "m/s^2"),
-    "rad/s": ("radps", "rad_s", "rad/s"),
-    "deg/s": ("degps", "deg_s", "dps", "deg/s"),
-}
+_SYMBOLS = {unit: word for word, unit in reversed(UNITS.items()) if unit.quantity != "time"}
+"""The usual spelling of each unit. Times are left out, as a name such as `x_min` or `x_h` seldom means one."""
 _ROS_FIELDS = {
     "m": (*fields.POSITION, "range"),
     "m/s": (*fields.BODY_VELOCITY, *fields.WORLD_VELOCITY),
@@ -31,18 +24,18 @@ _ROS_FIELDS = {
 class Units:
     """The unit of each state, and of each channel's residual, as text that is empty if the unit is unknown.
 
-    `truth_columns` has the names of the truth's columns by state. `log_columns` has, by sensor, the names of the
-    columns that its channels were read from.
+    `truth_columns` has the names of the truth's columns by state. `log_units` has, by sensor, the units that its
+    table states for its channels.
     """
 
     def __init__(
         self,
         config: EstimatorConfig,
         truth_columns: Mapping[str, str] | None = None,
-        log_columns: Mapping[str, Sequence[str]] | None = None,
+        log_units: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self._config = config
-        self.channels = {name: _stated_units(config, name, (log_columns or {}).get(name)) for name in config.sensors}
+        self.channels = {name: _stated_units(config, name, (log_units or {}).get(name)) for name in config.sensors}
         self.states = dict.fromkeys(config.states, "")
         # The first source to give a state a unit decides, so the surest come first.
         self._learn(dict.fromkeys(config.angles, "rad"))
@@ -70,7 +63,7 @@ class Units:
         """Yields each sensor and channel with a state that has the same unit."""
         for name, sensor in self._config.sensors.items():
             gain = getattr(sensor.gain, "mean", None)
-            if gain is not None and not all(0.5 < abs(each) < 2 for each in gain):  # such a gain converts units
+            if gain is not None and not all(0.8 < abs(each) < 1.25 for each in gain):  # such a gain converts units
                 continue
             channels = self._config.channels(name)
             for state, (index, _) in read_states(self._config, name).items():
@@ -104,13 +97,16 @@ def shared_unit(units: Sequence[str]) -> str:
     return units[0] if len(set(units)) == 1 else ""
 
 
+def _symbol(word: str) -> str:
+    return _SYMBOLS.get(UNITS[word], "") if word in UNITS else ""
+
+
 def _ending(name: str) -> str:
     """Returns the unit that a name such as `range_m` or `Speed (m/s)` ends in."""
-    name = normalise_name(name)
-    return next((unit for unit, endings in _ENDINGS.items() if name.endswith(tuple(f"_{e}" for e in endings))), "")
+    return _symbol(split_unit(name)[1])
 
 
-def _stated_units(config: EstimatorConfig, name: str, log_columns: Sequence[str] | None) -> dict[str, str]:
+def _stated_units(config: EstimatorConfig, name: str, log_units: Sequence[str] | None) -> dict[str, str]:
     """Returns the units that a sensor's own type, ROS fields or columns give to its channels."""
     sensor, channels = config.sensors[name], config.channels(name)
     if name in geodetic_forms(config):
@@ -119,8 +115,8 @@ def _stated_units(config: EstimatorConfig, name: str, log_columns: Sequence[str]
         by_field = {field: unit for unit, names in _ROS_FIELDS.items() for field in names}
         units = [by_field.get(field, "") for field in RosSettings.from_mapping(sensor.ros).fields_of(list(channels))]
     else:
-        columns = log_columns or sensor.columns or [sensor.value_column or channel for channel in channels]
-        units = [_ending(column) for column in columns]
+        columns = sensor.columns or [sensor.value_column or channel for channel in channels]
+        units = [*map(_symbol, log_units)] if log_units else [*map(_ending, columns)]
     angles = [*getattr(sensor.observation(model_states(config)), "angles", ())]
     angles += [channels[index] for state, (index, _) in read_states(config, name).items() if state in config.angles]
     return dict(zip(channels, units, strict=True)) | dict.fromkeys(angles, "rad")

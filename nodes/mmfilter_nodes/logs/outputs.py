@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from mmfilter import ConfigError
 from mmfilter_nodes.errors import FileError
 
 STANDARD_OUTPUT = "standard output"
@@ -35,6 +36,15 @@ def identity(path: Path) -> tuple[int, int] | Path:
 
 def same_file(one: Path, other: Path) -> bool:
     return identity(one) == identity(other)
+
+
+def check_output(path: Path, overwrite: bool, key: str) -> None:
+    """Raises if a node's output, named by this key, is a folder, or is a file that may not be replaced."""
+    target = resolved(path)
+    if target.is_dir():
+        raise ConfigError(f"{path} is a folder; expected a file's name", [key])
+    if (os.path.lexists(path) or target.exists()) and not overwrite:
+        raise ConfigError(f"{path} exists; choose another name, or set overwrite: true", [key])
 
 
 @contextlib.contextmanager

@@ -68,6 +68,10 @@ class LogSet:
         tables = [log.skipped_rows() for log in self.logs if isinstance(log, TableReader)]
         return [line for line in (*tables, *(file.skipped() for file in self.files)) if line]
 
+    def units(self) -> dict[str, list[str]]:
+        """Returns the units that tables state for the channels of each sensor that they feed."""
+        return {each.sensor: each.units for log in self.logs if isinstance(log, TableReader) for each in log.layouts}
+
     def counters(self) -> dict[str, int]:
         """Counts the messages so far that were left out as repeats."""
         return {"repeated": sum(log.repeats for log in self.logs if isinstance(log, BagReader))}

@@ -50,6 +50,9 @@ class RunSummary:
         """Completes the report's data, and returns the summary's lines. Raises if the truth covers no estimate."""
         counters, outcomes = tracker.counters() | log_set.counters(), tracker.outcomes()
         del counters["unfused"]  # it would count the measurements that found the first state as unused
+        # The estimator counts steps, which late measurements and smoothing can give another status than their rows.
+        counters |= {name: self.statuses[name] for name in ("inconsistent", "infeasible")}
+        counters["not_converged"] = self.statuses["max_iterations"] + self.statuses["solver_failed"]
         if self._is_smoothed:  # the smoother goes back, and estimates those too
             outcomes = {name: Outcomes(a + b, 0, dropped) for name, (a, b, dropped) in outcomes.items()}
         kind = "smoothed estimates" if self._is_smoothed else "estimates"
@@ -70,7 +73,7 @@ class RunSummary:
             raw_error = self._scorecard.raw if self._scorecard else None
             self.report_data.origins, self.report_data.origin_move = origins, move
             self.report_data.diagnoses, self.report_data.outcomes = diagnoses, outcomes
-            self.report_data.log_columns = log_set.columns()
+            self.report_data.log_units = log_set.units()
             self.report_data.silences = tracker.health.silent.findings()
             self.report_data.misfits = tracker.health.misfits.commonest_first()
             self.report_data.finish(counters, tracker.health.sensors(), raw_error)
@@ -84,6 +87,8 @@ def _account(outcomes: Mapping[str | None, Outcomes]) -> list[str]:
     """Returns a line that adds up the measurements, and where there are several sources, a line for each."""
 
     def as_sum(counts: Outcomes) -> str:
+        if counts.estimated == sum(counts):
+            return f"all {counts.estimated} gave an estimate"
         terms = zip(counts, ("gave an estimate", "went into the first state", "dropped for their stamps"), strict=True)
         return f"{sum(counts)} = " + " + ".join(f"{count} {words}" for count, words in terms if count)
 

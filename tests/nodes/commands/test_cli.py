@@ -11,9 +11,9 @@ from mmfilter_nodes.commands.main import app
 @pytest.mark.parametrize(
     ("module", "heavy"),
     [
-        ("commands.main", {"numpy", "pydantic", "zmq", "matplotlib"}),
-        ("commands.app", {"numpy", "pydantic", "zmq", "matplotlib"}),
-        ("hooks", {"numpy", "numba", "zmq", "matplotlib"}),
+        ("commands.main", {"numpy", "pydantic", "zmq", "matplotlib", "rerun"}),
+        ("commands.app", {"numpy", "pydantic", "zmq", "matplotlib", "rerun"}),
+        ("hooks", {"numpy", "numba", "zmq", "matplotlib", "rerun"}),
     ],
 )
 def test_heavy_libraries_load_only_when_needed(module, heavy):

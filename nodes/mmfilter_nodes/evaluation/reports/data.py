@@ -55,7 +55,7 @@ class ReportData:
         self.raw: Score | None = None
         self.counters: Mapping[str, int] = {}
         self.outcomes: Mapping[str | None, Outcomes] = {}
-        self.log_columns: Mapping[str, Sequence[str]] = {}
+        self.log_units: Mapping[str, Sequence[str]] = {}
         self.health: Mapping[str, Mapping[str, Any]] = {}
         self.misfits: Sequence[Misfit] = ()
         self.diagnoses: Sequence[Diagnosis] = ()
@@ -73,7 +73,7 @@ class ReportData:
 
     @functools.cached_property
     def units(self) -> Units:
-        return Units(self.config, self.truth.columns if self.truth else None, self.log_columns)
+        return Units(self.config, self.truth.columns if self.truth else None, self.log_units)
 
     @property
     def error_unit(self) -> str:

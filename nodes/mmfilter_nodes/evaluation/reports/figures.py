@@ -13,12 +13,24 @@ from mmfilter_nodes.evaluation.regions import FINE, parts_on
 from mmfilter_nodes.evaluation.reports.channels import EDGES, ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.style import (
-    BOUNDARY, CROSSES, DOTS, ESTIMATE, FORBIDDEN, KALMAN, OUTLIER, TRUTH, as_png, broken_at_restarts, label, new_figure,
+    BOUNDARY,
+    CROSSES,
+    DOTS,
+    ESTIMATE,
+    FORBIDDEN,
+    KALMAN,
+    OUTLIER,
+    TRUTH,
+    as_png,
+    broken_at_restarts,
+    label,
+    new_figure,
 )  # fmt: skip
 from mmfilter_nodes.evaluation.units import shared_unit, with_unit
 
 _MAX_ROWS = 8
 """A sensor with more channels than this has them all in one row of panels."""
+_MAX_TITLE = 50
 _THIN_TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.5}
 _BAND: dict[str, Any] = {"color": ESTIMATE, "alpha": 0.25, "linewidth": 0, "label": "± 2 deviations"}
 
@@ -81,7 +93,7 @@ class Figures:
             shown = [perfect, np.nanpercentile(means - band, 2), np.nanpercentile(means + band, 98), *true]
             low, high = np.nanmin(shown), np.nanmax(shown)
             margin = 0.15 * (high - low) or 1.0
-            panel.set(title=label(name, self._data.units.states[name]), ylim=(low - margin, high + margin))
+            panel.set(title=label(name, self._data.units.states[name], _MAX_TITLE), ylim=(low - margin, high + margin))
             self._shade_forbidden(panel, name)
             self._time_axis(panel, is_labelled=index >= len(names) - columns)
         _add_legend(figure)
@@ -93,13 +105,15 @@ class Figures:
         for panel, name in zip(figure.subplots(len(names), squeeze=False)[:, 0], names, strict=True):
             times, margins = broken_at_restarts(self._data.margins[name].rows).T
             parts = self._data.undrawn[name]
-            is_distance = all(isinstance(each.condition, Distance) and each.condition.transform is None for each in parts)
+            is_distance = all(
+                isinstance(each.condition, Distance) and each.condition.transform is None for each in parts
+            )
             unit = self._data.units.of([state for each in parts for state in each.states]) if is_distance else ""
             panel.plot(times - self._origin, margins, color=ESTIMATE, label="estimate")
             panel.axhline(0, color=BOUNDARY)
             low, high = panel.get_ylim()
             panel.axhspan(low := min(low, -0.15 * high), 0, color=FORBIDDEN, zorder=0, label="forbidden")
-            panel.set(title=label(name), ylabel=with_unit("margin", unit), ylim=(low, high))
+            panel.set(title=label(name, "", _MAX_TITLE), ylabel=with_unit("margin", unit), ylim=(low, high))
             self._time_axis(panel, is_labelled=name == names[-1])
         _add_legend(figure)
         return as_png(figure)

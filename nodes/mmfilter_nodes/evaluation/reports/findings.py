@@ -123,7 +123,9 @@ def innovations(data: ReportData) -> Iterator[Finding]:
     if names := _named(data, lambda each: abs(each.correlation) > CORRELATED, lambda each: f"{each.correlation:.2f}"):
         # Errors that persist suggest a bias or a lag. Errors that alternate only mean that the filter overreacts.
         drifting = [sensor for (sensor, _), each in judged_channels(data).items() if each.correlation > CORRELATED]
-        advice = f"The model may lag behind the motion, which more process noise cures. {_allow_for_bias(data, drifting)}"
+        advice = (
+            f"The model may lag behind the motion, which more process noise cures. {_allow_for_bias(data, drifting)}"
+        )
         text = f"Prediction errors are correlated from one reading to the next: {names}."
         yield Finding(Level.DOUBT, text, advice if drifting else FIT)
 
@@ -197,7 +199,9 @@ def _allow_for_bias(data: ReportData, sensors: Sequence[str]) -> str:
     return f"If the readings have a lasting error, {state_a_bias(data, sensors)}."
 
 
-def _named(data: ReportData, test: Callable[[ChannelStatistics], bool], figure: Callable[[ChannelStatistics], str]) -> str:
+def _named(
+    data: ReportData, test: Callable[[ChannelStatistics], bool], figure: Callable[[ChannelStatistics], str]
+) -> str:
     """Returns text that lists the channels that pass the test, each with its figure."""
     names = [f"{'.'.join(key)} ({figure(channel)})" for key, channel in judged_channels(data).items() if test(channel)]
     return listed(names, _MAX_NAMED)

@@ -7,6 +7,7 @@ from html import escape
 from importlib import metadata, resources
 from pathlib import Path
 
+from mmfilter_nodes.evaluation.regions import parts_on
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.figures import Figures
@@ -14,7 +15,6 @@ from mmfilter_nodes.evaluation.reports.findings import Level
 from mmfilter_nodes.evaluation.reports.style import report_style
 from mmfilter_nodes.evaluation.reports.track import draw_track
 from mmfilter_nodes.evaluation.reports.verdict import judge
-from mmfilter_nodes.evaluation.regions import parts_on
 from mmfilter_nodes.evaluation.units import with_unit
 from mmfilter_nodes.logs.tables.layouts import model_states
 from mmfilter_nodes.text import as_line, listed
@@ -134,25 +134,24 @@ def _sensor_errors(data: ReportData, figures: Figures) -> Iterator[str]:
     yield _element("h2", "Biases and gains")
     rows = [(with_unit(name, data.units.states[name]), data.last[name][0], 2 * data.last[name][1]) for name in added]
     yield _table(("state", "last estimate", "± 2 deviations"), rows, digits=4)
+    text = "A band that stays wide means that the log cannot reveal that error, so the states' bands allow for it."
     for names in _in_pictures(added):
-        yield _picture(figures.sensor_errors(names), f"{', '.join(names)} in time, with uncertainty bands")
+        yield _picture(figures.sensor_errors(names), f"{', '.join(names)} in time, with uncertainty bands", text)
 
 
 def _constraints(data: ReportData, figures: Figures) -> Iterator[str]:
     if not data.config.constraints:
         return
     yield _element("h2", "Constraints")
-    rows = []
-    for name, constraint in data.config.constraints.items():
-        parts = [part for part in data.parts if part.constraint == name]
-        places = {
-            "with the track": parts_on(parts, data.plane.states),
-            "with the states": any(len(part.states) == 1 and not part.is_equality for part in parts),
-            "below": name in data.margins,
-        }
-        where = ", ".join(place for place, is_there in places.items() if is_there) or "not drawn, as it is an equality"
-        rows.append((name, listed(constraint.states), data.active[name].count, data.violated[name], where))
-    yield _table(("constraint", "states", "estimates on its boundary", "estimates that break it", "shown"), rows)
+    constraints = data.config.constraints.items()
+    rows = [(name, listed(each.states), data.active[name].count, data.violated[name]) for name, each in constraints]
+    yield _table(("constraint", "states", "estimates on its boundary", "estimates that break it"), rows)
+    text = "Where the estimates come near a constraint, what it forbids is shaded on the map and behind the states."
+    if names := [
+        each.constraint for each in data.parts if each.is_equality and not parts_on([each], data.plane.states)
+    ]:
+        text += f" An equality on other states than the map's is not drawn: {listed(list(dict.fromkeys(names)))}."
+    yield _element("p", text, "note")
     for names in _in_pictures(list(data.margins)):
         text = "The margin is how far the estimate is inside the constraint. It is 0 on the boundary."
         yield _picture(figures.margins(names), f"The margins of {', '.join(names)} in time", text)

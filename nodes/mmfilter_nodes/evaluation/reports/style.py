@@ -52,10 +52,10 @@ def as_png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def label(name: str, unit: str = "") -> str:
+def label(name: str, unit: str = "", most: int = 20) -> str:
     """Returns a user's name, cut short enough for an axis, with any unit."""
     name = escape_controls(name)
-    return with_unit(name if len(name) <= 20 else f"{name[:9]}…{name[-10:]}", unit)
+    return with_unit(name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}", unit)
 
 
 def broken_at_restarts(rows: Array) -> Array:

@@ -17,12 +17,22 @@ from mmfilter_nodes.evaluation.plane import Place
 from mmfilter_nodes.evaluation.plots import frame_square
 from mmfilter_nodes.evaluation.reports.data import ReportData
 from mmfilter_nodes.evaluation.reports.style import (
-    BOUNDARY, CROSSES, DOTS, ESTIMATE, FORBIDDEN, PLACE, READING, TRUTH, as_png, broken_at_restarts, label,
+    BOUNDARY,
+    CROSSES,
+    DOTS,
+    ESTIMATE,
+    FORBIDDEN,
+    PLACE,
+    READING,
+    TRUTH,
+    as_png,
+    broken_at_restarts,
+    label,
     new_figure,
 )  # fmt: skip
 
 _MARKERS = {"anchor": "^", "landmark": "s", "station": "D"}
-_PLACE_REACH, _CONSTRAINT_REACH = 20.0, 1.5
+_PLACE_REACH, _CONSTRAINT_REACH = 20.0, 3.0
 """The map grows to take in a place or a boundary that is within this many of the track's widths from its middle."""
 _MAX_NAMED = 40
 """More names than this would hide the map."""
@@ -122,19 +132,14 @@ def _draw_places(panel: Axes, places: Sequence[Place]) -> list[Place]:
     for kind, marker in _MARKERS.items():
         if points := [place.point for place in inside if place.kind == kind]:
             panel.plot(*np.array(points).T, marker, color=PLACE, markeredgecolor="white", ms=8, label=kind, zorder=7)
-    # Places that are too close to tell apart share one label, so that their names do not overprint.
-    groups: list[list[Place]] = []
-    for place in inside:
-        near = (group for group in groups if math.dist(group[0].point, place.point) < 0.05 * (high - low).max())
-        if group := next(near, None):
-            group.append(place)
-        else:
-            groups.append([place])
-    for group in groups if len(inside) <= _MAX_NAMED else ():
-        x, y = np.max([place.point for place in group], axis=0)
-        names = ", ".join(label(place.name) for place in group)
-        text = panel.annotate(names, (x, y), (4, 5), textcoords="offset points", color="#00664a", zorder=8)
-        text.set(path_effects=[withStroke(linewidth=2.5, foreground="white")], in_layout=False, fontweight="bold")
+    sites = np.array([place.point for place in inside])
+    for place, site in zip(inside, sites, strict=True) if len(inside) <= _MAX_NAMED else ():
+        # A name goes on the side away from its close neighbours, so that names do not overprint.
+        away = site - sites[np.hypot(*(sites - site).T) < 0.1 * (high - low).max()].mean(axis=0)
+        across, up = away / np.hypot(*away) if away.any() else (0.7, 0.7)
+        text = panel.annotate(label(place.name), place.point, (6 * across, 10 * up), textcoords="offset points")
+        text.set(ha="left" if across > 0 else "right", va="center", color="#00664a", fontweight="bold", zorder=8)
+        text.set(path_effects=[withStroke(linewidth=2.5, foreground="white")], in_layout=False)
     return inside
 
 

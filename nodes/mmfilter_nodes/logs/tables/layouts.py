@@ -18,7 +18,7 @@ from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.tables.table import Table
 from mmfilter_nodes.logs.tables.text import decodings, normalise_name, printable
-from mmfilter_nodes.logs.tables.units import UNITS
+from mmfilter_nodes.logs.tables.units import UNITS, split_unit
 
 if TYPE_CHECKING:
     from mmfilter import EstimatorConfig
@@ -54,6 +54,8 @@ class Layout:
             self._channels.setdefault(name if keys_collide else _id_key(name), []).append(channel)
         self.cells = set(zip(columns, map(_id_key, ids or [""] * len(columns)), strict=True))
         """The (column, id) pairs that this layout reads, which show whether it clashes with another sensor's."""
+        self.units = [table.units[index] or split_unit(table.names[index])[1] for index in columns]
+        """For each channel, the unit that the table states, or an empty string."""
         settings = config.sensors[sensor]
         for index in dict.fromkeys(() if settings.gain else columns):
             if (unit := UNITS.get(table.units[index])) and unit.quantity in ("length", "speed") and unit.size != 1:

@@ -1,0 +1,1 @@
+"""The `viewer` node's drawing, on Rerun. Only this folder imports it."""
