@@ -203,6 +203,7 @@ class Estimator:
         """Returns what `step` would give for each row in turn, from the prior. The estimator does not change.
 
         The arguments are those of `step`, with a row for each measurement. `sensor` may be one name for all rows.
+        A pandas frame or series brings its own stamps, and a frame may hold several sensors and the controls.
         """
         from mmfilter.filtering.batch import as_track, filter_log
         from mmfilter.filtering.counters import warn_of_silent_channels
@@ -210,7 +211,7 @@ class Estimator:
         readings = self._intake.readings(ys, times, sensor, variances, covariances, C, controls)
         batch = filter_log(self._engine, readings)
         warn_of_silent_channels(self._engine.system, readings)
-        return as_track(self._engine, batch, origin_of(self._engine.record, self._engine.layout))
+        return as_track(self._engine, batch, origin_of(self._engine.record, self._engine.layout), readings)
 
     @_exclusive
     def smooth(

@@ -5,15 +5,23 @@ from __future__ import annotations
 import enum
 import functools
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
+from mmfilter.display import tables
+from mmfilter.errors import MMFilterError, unknown_name
 from mmfilter.solvers import codes
 from mmfilter.solvers.record import RecordLayout
+from mmfilter.time_index import TimeIndex, is_dated, without_periods
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
 
 
 class Status(str, enum.Enum):
@@ -48,6 +56,7 @@ _STATUSES = tuple(Status)
 _STATUS_NAMES = tuple(status.value for status in Status)
 _INTEGER = np.dtype(np.int64)
 _SOLVERS = ("native", "ipopt")
+_PLANES = (("x", "y"), ("east", "north"), ("px", "py"))
 
 
 class ChannelHealth(NamedTuple):
@@ -69,6 +78,10 @@ Origin = tuple[float, float, float]
 def origin_of(record: Array, layout: RecordLayout) -> Origin | None:
     latitude, longitude, height = record[layout.slices["origin"]].tolist()
     return None if math.isnan(latitude) else (latitude, longitude, 0.0 if math.isnan(height) else height)
+
+
+def _deviations(covariances: Array) -> Array:
+    return np.sqrt(np.maximum(covariances.diagonal(0, -2, -1), 0.0))
 
 
 class Estimate:
@@ -196,10 +209,18 @@ class Estimate:
 
     def __repr__(self) -> str:
         mean = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.states, self.mean, strict=True))
-        return f"Estimate(time={self.time}, {mean}, status={self.status}, solver={self.solver})"
+        return tables.printable(f"Estimate(time={self.time}, {mean}, status={self.status}, solver={self.solver})")
+
+    def _repr_html_(self) -> str:
+        title = f"Estimate at {self.time:.13g} from sensor {self.sensor}: {self.status}"
+        for word, names in (("active", self.active), ("violated", self.violated)):
+            title += f"; {word}: {', '.join(names)}" if names else ""
+        rows = zip(self.states, self.mean, _deviations(self.covariance), strict=True)
+        cells = [[name, f"{mean:.6g}", f"{deviation:.3g}"] for name, mean, deviation in rows]
+        return tables.as_html(title, [["state", "mean", "sd"], *cells])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Track:
     """The estimates for T measurements, a row each. The fields are those of `Estimate`."""
 
@@ -209,10 +230,11 @@ class Track:
     weights: Array
     """(T, m), for the sensor with the most channels."""
     residuals: Array
-    _codes: NDArray[np.int16] = field(repr=False)
-    _layout: RecordLayout = field(repr=False)
+    _codes: NDArray[np.int16]
+    _layout: RecordLayout
     origin: Origin | None = None
     """That of the last row."""
+    _index: TimeIndex | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -249,6 +271,80 @@ class Track:
     @property
     def violated(self) -> dict[str, NDArray[np.bool_]]:
         return self._flagged(codes.VIOLATED)
+
+    def to_dataframe(self) -> pandas.DataFrame:
+        """Returns the table that `mmfilter run` writes, with time as an index of the kind that the data had."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("Track.to_dataframe needs pandas: pip install pandas") from None
+        weights = np.fmin.reduce(self.weights, axis=1, initial=np.nan)
+        details = {"status": self._named(codes.STATUS_COLUMN, _STATUS_NAMES), "sensor": self.sensors}
+        details |= {"solver": self.solvers, "iterations": self.iterations.astype(np.int64), "min_weight": weights}
+        details |= {"active": self._joined(self.active), "violated": self._joined(self.violated)}
+        index = self._index.at(self.times) if self._index else pandas.Index(self.times, name="t")
+        return pandas.DataFrame(self._state_columns(["t", *details]) | details, index=index)
+
+    def plot(self, states: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draws the path with its 95% ellipses, or the named `states` against time in their 95% bands.
+
+        A model without a position in the plane has all its states drawn against time. Returns Matplotlib's axes.
+        """
+        from mmfilter.display import plots
+
+        plane = next((pair for pair in _PLANES if states is None and set(pair) <= set(self.states)), None)
+        names = plane or ([states] if isinstance(states, str) else self.states if states is None else states)
+        for name in (name for name in names if name not in self.states):
+            raise MMFilterError(f"states: {unknown_name('state', name, self.states)}")
+        axes, own = ax or plots.new_axes(), [self.states.index(name) for name in names]
+        rows = np.flatnonzero(self.fused)[np.argsort(self.times[self.fused], kind="stable")]
+        means, covariances = self.means[np.ix_(rows, own)], self.covariances[np.ix_(rows, own, own)]
+        if plane:
+            plots.draw_path(axes, names, means, covariances)
+        else:
+            plots.draw_over_time(axes, names, self._shown_times()[rows], means, _deviations(covariances))
+        return axes
+
+    def __repr__(self) -> str:
+        return tables.as_text(*self._excerpt())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(*self._excerpt())
+
+    def _excerpt(self) -> tuple[str, tables.Cells]:
+        counts = zip(_STATUSES, np.bincount(self._codes[:, codes.STATUS_COLUMN]), strict=False)
+        title = f"Track of {len(self)} estimate(s)"
+        title += "".join(f", {count} {status}" for status, count in counts if count).replace(",", ":", 1)
+        details = {"status": self.statuses, "sensor": self.sensors}
+        return title, tables.excerpt({"t": self._shown_times()} | self._state_columns(["t", *details]) | details)
+
+    def _shown_times(self) -> Any:
+        """Returns the dates or durations that the data had, or else the stamps."""
+        if not (self._index and is_dated(self._index.labels)):
+            return self.times
+        return without_periods(self._index.at(self.times))
+
+    def _state_columns(self, others: Sequence[str]) -> dict[str, Any]:
+        """Returns the means and deviations. As in a CSV table, a name that is taken gets a prefix."""
+        taken = set(others)
+
+        def claim(name: str, prefix: str) -> str:
+            while name in taken:
+                name = prefix + name
+            taken.add(name)
+            return name
+
+        deviations = [claim(f"sd_{state}", "sd_") for state in self.states]
+        means = {state: claim(state, "state_") for state in sorted(self.states, key=taken.__contains__)}
+        columns = [*self.means.T, *_deviations(self.covariances).T]
+        return dict(zip([*(means[state] for state in self.states), *deviations], columns, strict=True))
+
+    def _joined(self, flags: dict[str, NDArray[np.bool_]]) -> NDArray[np.object_]:
+        """Returns each row's flagged names, with spaces between them."""
+        texts = np.full(len(self), "", dtype=object)
+        for name, rows in flags.items():
+            texts[rows] = [f"{text} {name}" if text else name for text in texts[rows]]
+        return texts
 
     def _named(self, column: int, names: tuple[str, ...]) -> NDArray[np.object_]:
         return np.array(names, dtype=object)[self._codes[:, column]]

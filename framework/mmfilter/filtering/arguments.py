@@ -12,6 +12,7 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.errors import MeasurementError, listed, unknown_name
 from mmfilter.labels import Spellings, in_order, select_columns
+from mmfilter.time_index import as_seconds, is_dated
 
 
 def as_numbers(given: Any, what: str) -> Array:
@@ -105,6 +106,14 @@ def as_matrices(given: Any, shape: tuple[int, ...]) -> Array:
     if not np.isfinite(array).all():
         raise MeasurementError("C: expected finite numbers")
     return array.reshape(shape)
+
+
+def as_stamps(given: Any, length: int) -> Array:
+    """Returns seconds, given those, or NumPy's or pandas' dates or durations."""
+    stamps = as_table(as_seconds(given) if is_dated(given) else given, length, 1, "times").flatten()
+    for row in np.flatnonzero(~np.isfinite(stamps))[:1]:
+        raise MeasurementError(f"times: expected finite numbers, got {stamps[row]} in row {row}")
+    return stamps
 
 
 def as_time(given: Any) -> float:

@@ -91,10 +91,11 @@ def _convert_in_order(engine: Engine, readings: Readings, values: Array, rows: N
         values[part] = engine.convert(values[part], sensor)
 
 
-def as_track(engine: Engine, batch: Batch, origin: Origin | None) -> Track:
+def as_track(engine: Engine, batch: Batch, origin: Origin | None, readings: Readings) -> Track:
     layout, n = engine.layout, len(engine.layout.states)
     covariances = batch.covariances.reshape(batch.length, n, n)
-    return Track(batch.times, batch.means, covariances, batch.weights, batch.residuals, batch.codes, layout, origin)
+    arrays = batch.times, batch.means, covariances, batch.weights, batch.residuals, batch.codes
+    return Track(*arrays, layout, origin, readings.index)
 
 
 @contextlib.contextmanager

@@ -13,10 +13,12 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, unknown_name
-from mmfilter.filtering.arguments import as_matrices, as_table, as_time, as_vector, by_labels
+from mmfilter.filtering.arguments import as_matrices, as_stamps, as_table, as_time, as_vector, by_labels
 from mmfilter.filtering.covariances import as_covariance, as_covariances, split
+from mmfilter.filtering.frames import Log, truth_by_row, unpack
 from mmfilter.filtering.readings import Reading, Readings
 from mmfilter.labels import Spellings, columns_of, in_order
+from mmfilter.time_index import is_pandas
 
 _FLOAT = np.dtype(np.float64)
 _BOTH = "expected either variances or a covariance, got both"
@@ -24,6 +26,7 @@ _BOTH = "expected either variances or a covariance, got both"
 
 class Intake:
     def __init__(self, config: EstimatorConfig) -> None:
+        self._config = config
         self._system = system = system_of(config)
         self._sensors = system.sensors
         self._indices: dict[str | None, int] = {sensor.name: i for i, sensor in enumerate(system.sensors)}
@@ -77,6 +80,19 @@ class Intake:
         self, ys: Any, times: Any, sensor: Any, variances: Any, covariances: Any, matrices: Any, controls: Any
     ) -> Readings:
         """Returns the readings with their stamps and units as given. `adjust` does the rest."""
+        log = Log(ys, times, sensor, variances, covariances, matrices, controls)
+        if not is_pandas(ys):
+            return self._plain_readings(*log)
+        log, source = unpack(log, self._config, dict(zip(self._config.sensors, self._value_names, strict=True)))
+        return dataclasses.replace(self._plain_readings(*log), source=source)
+
+    def truth(self, given: Any, raw: Readings) -> Any:
+        """Returns the `truth` of `fit` with a value for each of the raw readings, if either came from pandas."""
+        return truth_by_row(given, self._config, raw.source, raw.times)
+
+    def _plain_readings(
+        self, ys: Any, times: Any, sensor: Any, variances: Any, covariances: Any, matrices: Any, controls: Any
+    ) -> Readings:
         one_sensor = isinstance(sensor, str) or not isinstance(sensor, Iterable)
         if one_sensor:
             sensors = np.array([self._index(sensor)], dtype=np.int64)
@@ -137,10 +153,7 @@ class Intake:
             if not self.is_stepwise:
                 raise self.missing_stamp()
             return np.arange(length, dtype=np.float64)
-        stamps = as_table(times, length, 1, "times").flatten()
-        for row in np.flatnonzero(~np.isfinite(stamps))[:1]:
-            raise MeasurementError(f"times: expected finite numbers, got {stamps[row]} in row {row}")
-        return stamps
+        return as_stamps(times, length)
 
     def _mixed_table(self, rows: Any, sensors: Any, names: Sequence[Spellings], what: str) -> Array:
         """Returns a table padded with NaN, given rows that each have their sensor's length, or such a table."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mmfilter.arrays import Array
 from mmfilter.errors import MeasurementError
 from mmfilter.filtering.stamps import repeated_start
+from mmfilter.time_index import TimeIndex
 
 
 class Reading(NamedTuple):
@@ -34,6 +35,14 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Source:
+    """The index of the pandas data that readings came from, and each reading's row in it."""
+
+    index: TimeIndex
+    rows: NDArray[np.intp]
+
+
+@dataclass(frozen=True)
 class Readings:
     """T readings. Each row is padded with NaN to the most channels that one of their sensors has."""
 
@@ -48,6 +57,12 @@ class Readings:
     """A row that has no matrix or correlation of its own has NaN there."""
     is_empty: NDArray[np.bool_] | None = None
     """Marks the rows that were given as None. They are no sensor's readings, so no delay applies to them."""
+    source: Source | None = None
+
+    @property
+    def index(self) -> TimeIndex | None:
+        """Each reading's label in the pandas data that it came from."""
+        return self.source and self.source.index.take(self.source.rows)
 
     def ranks(self) -> NDArray[np.int64]:
         """Returns the number that orders rows with equal stamps, as `Reading.rank` does."""

@@ -54,7 +54,9 @@ def fit(
     if truth is None:
         found = fit_by_likelihood(trials, tunables, delays)
     else:
-        found = fit_to_truth(trials, tunables, delays, Truth(truth, config, trials.raw.times, order))
+        found = fit_to_truth(
+            trials, tunables, delays, Truth(Intake(config).truth(truth, raw), config, trials.raw.times, order)
+        )
     for warning in found.warnings:
         logger.warning("%s", warning)
     return found

@@ -39,7 +39,7 @@ def smooth_log(engine: Engine, readings: Readings) -> Track:
                 getattr(batch, name)[kept] = getattr(part, name)
     finally:
         engine.prior, engine.restarts = prior, None
-    return as_track(engine, _rows_of(batch, np.argsort(order)), origin)
+    return as_track(engine, _rows_of(batch, np.argsort(order)), origin, readings)
 
 
 def _filter_in_one_frame(engine: Engine, readings: Readings) -> tuple[Batch, list[Restart]]:

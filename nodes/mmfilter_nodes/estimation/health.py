@@ -22,9 +22,9 @@ def warn_of_held_back(estimator: Estimator) -> None:
         stamp, index, *_ = dropped[0]
         name, time = list(estimator.config.sensors)[index], estimator.time
         why = "is far ahead of" if stamp > time else "is older than the history kept at"
-        logger.warning(
-            "Sensor %r at %s: the stamp %s %s; dropped %d measurement(s).", name, stamp, why, time, len(dropped)
-        )
+        cure = " If such gaps are real, set max_gap above them." if stamp > time else ""
+        text = "Sensor %r at %s: the stamp %s %s; dropped %d measurement(s).%s"
+        logger.warning(text, name, stamp, why, time, len(dropped), cure)
 
 
 @dataclass

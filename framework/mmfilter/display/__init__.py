@@ -1,0 +1,1 @@
+"""Shows estimates and tracks as text, as HTML and as plots."""

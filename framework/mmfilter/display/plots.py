@@ -1,0 +1,52 @@
+"""Draws a track on Matplotlib's axes. Only `Track.plot` imports this, so nothing else pays for Matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mmfilter.arrays import Array
+from mmfilter.display.tables import printable
+
+_ELLIPSES = 25
+_ELLIPSE_RADIUS, _BAND_RADIUS = 2.4477, 1.96
+"""The deviations that hold 95% of a Gaussian in two dimensions, and in one."""
+
+
+def new_axes() -> Axes:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def draw_path(axes: Axes, names: Sequence[str], means: Array, covariances: Array) -> None:
+    """Draws positions (T, 2), with a dot at the first, and 95% ellipses at even steps along the rows."""
+    (line,) = axes.plot(*means.T)
+    axes.plot(*means[:1].T, "o", color=line.get_color())
+    angles = np.linspace(0, 2 * np.pi, 49)
+    for row in np.linspace(0, len(means) - 1, min(_ELLIPSES, len(means))).astype(int):
+        variances, directions = np.linalg.eigh(covariances[row])
+        radii = _ELLIPSE_RADIUS * np.sqrt(np.maximum(variances, 0.0))
+        outline = means[row, :, None] + (directions * radii) @ [np.cos(angles), np.sin(angles)]
+        axes.fill(*outline, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_xlabel(_label(names[0]))
+    axes.set_ylabel(_label(names[1]))
+
+
+def draw_over_time(axes: Axes, names: Sequence[str], times: Any, means: Array, deviations: Array) -> None:
+    """Draws states (T, k), each in its 95% band. `times` is an array or a pandas index."""
+    name = getattr(times, "name", None) or "t"
+    if times.dtype.kind == "m":  # Matplotlib would show durations as a count of their smallest unit
+        times, name = times.total_seconds(), f"{name} (s)"
+    lines = axes.plot(times, means)
+    for line, mean, half in zip(lines, means.T, _BAND_RADIUS * deviations.T, strict=True):
+        axes.fill_between(times, mean - half, mean + half, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.legend(lines, [_label(each) for each in names])
+    axes.set_xlabel(_label(str(name)))
+
+
+def _label(name: str) -> str:
+    """Matplotlib reads text between dollar signs as a formula, and hides a label that begins with an underscore."""
+    return " " * name.startswith("_") + printable(name).replace("$", r"\$")
