@@ -67,7 +67,7 @@ def _elements(log: LogFile) -> Iterator[Element]:
             parser.feed(_NOT_XML.sub(" ", line))
             yield from ended()
     except ElementTree.ParseError as error:
-        problem = str(error).partition(":")[0]
+        problem = f"{str(error).partition(':')[0]} at column {error.position[1] + 1}"  # some devices write one line
         raise log.error(f"is not valid XML: {problem}. Mend it, or delete everything from there on") from None
     try:
         parser.close()
