@@ -94,7 +94,7 @@ def test_a_frame_of_several_sensors_gives_the_table_of_the_command_line(run_tabl
     frame = frame.assign(anchor=[3, None] * 20, range=np.hypot(*(YS - [0, 9]).T))
     frame.loc[1::3, ["east", "north"]] = frame.loc[1::4, ["vx", "vy"]] = np.nan
     run_tables(json.dumps(settings), log=frame.to_csv(index=False))
-    expected = pd.read_csv("out.csv", index_col="t", converters={"active": str, "violated": str})
+    expected = pd.read_csv("out.csv", index_col="t", keep_default_na=False, na_values={"min_weight": [""]})
     assert {"predicted", "ok"} <= set(expected.status)
     assert "wall" in set(expected.active)
     track = Estimator(**settings).filter(frame)

@@ -16,6 +16,7 @@ from mmfilter_nodes.commands.bus import bus
 from mmfilter_nodes.commands.check import check
 from mmfilter_nodes.commands.diagnostics import diagnostics
 from mmfilter_nodes.commands.fit import fit
+from mmfilter_nodes.commands.init import init
 from mmfilter_nodes.commands.keys import keys
 from mmfilter_nodes.commands.launch import launch
 from mmfilter_nodes.commands.plugins import plugins
@@ -78,7 +79,7 @@ def _root(
 
 
 # `--help` lists the commands in this order.
-for command in (launch, run, fit, check, plugins, bus, keys, reset, set_state, batch, diagnostics):
+for command in (launch, init, run, fit, check, plugins, bus, keys, reset, set_state, batch, diagnostics):
     app.command()(command)
 app.add_typer(topic_app, name="topic")
 

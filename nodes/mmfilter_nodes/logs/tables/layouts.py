@@ -49,10 +49,10 @@ class Layout:
         self.id_column = id_column
         self._table, self._columns = table, columns
         self._channels: dict[str, list[int]] = {}
-        keys_collide = len(set(map(_id_key, ids))) < len(set(ids))
+        keys_collide = len(set(map(id_key, ids))) < len(set(ids))
         for channel, name in enumerate(ids):
-            self._channels.setdefault(name if keys_collide else _id_key(name), []).append(channel)
-        self.cells = set(zip(columns, map(_id_key, ids or [""] * len(columns)), strict=True))
+            self._channels.setdefault(name if keys_collide else id_key(name), []).append(channel)
+        self.cells = set(zip(columns, map(id_key, ids or [""] * len(columns)), strict=True))
         """The (column, id) pairs that this layout reads, which show whether it clashes with another sensor's."""
         settings = config.sensors[sensor]
         for index in dict.fromkeys(() if settings.gain else columns):
@@ -186,7 +186,7 @@ def _long_format_layout(table: Table, config: EstimatorConfig, sensor: str) -> L
     if settings.id_column:
         ids = [table.column(settings.id_column)]
     else:
-        rows, keys = table.preview(), set(map(_id_key, names))
+        rows, keys = table.preview(), set(map(id_key, names))
         ids = [index for index in _named_like(table, _ID_NAMES) if any(keys & {*_id_keys(row[index])} for row in rows)]
     if not ids:
         return None
@@ -207,10 +207,10 @@ def _named_like(table: Table, pattern: str) -> list[int]:
 
 
 def _id_keys(cell: str) -> list[str]:
-    return [_id_key(spelling) for spelling in decodings(cell)]
+    return [id_key(spelling) for spelling in decodings(cell)]
 
 
-def _id_key(name: str) -> str:
+def id_key(name: str) -> str:
     """Normalises an id. Spreadsheets rewrite 3 as 03 or 3.0, and YAML reads 0x1A as 26, so these must match."""
     name = name.strip().casefold()
     with contextlib.suppress(ValueError):

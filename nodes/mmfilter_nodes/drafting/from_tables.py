@@ -1,0 +1,162 @@
+"""Finds the sensors in tables, by the names of their columns."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mmfilter import Array
+from mmfilter_nodes.drafting.column_names import meaning_of
+from mmfilter_nodes.drafting.survey import MAX_READINGS, Candidate, Kind, Survey
+from mmfilter_nodes.logs.tables.cells import NUMBER
+from mmfilter_nodes.logs.tables.layouts import id_key
+from mmfilter_nodes.logs.tables.table import Table
+from mmfilter_nodes.logs.tables.text import decodings
+from mmfilter_nodes.text import listed
+
+Anchors = dict[str, list[float]]
+_SENSORS = (
+    (Kind.FIX, ("latitude", "longitude"), ("x", "y")),
+    (Kind.POSITION, ("x", "y"), ("x", "y")),
+    (Kind.VELOCITY, ("vx", "vy"), ("vx", "vy")),
+    (Kind.WHEELS, ("speed", "yaw_rate"), ("speed", "yaw_rate")),
+    (Kind.WHEELS, ("speed",), ("speed",)),
+    (Kind.GYRO, ("yaw_rate",), ("yaw_rate",)),
+    (Kind.COMPASS, ("heading",), ("heading",)),
+)
+"""Each kind, with the roles of its columns and the states that they measure."""
+_REASONS = {
+    "z": "the track is drafted in the plane",
+    "range": "ranges need their anchors' places. Give init a table of those too, with the columns anchor, x, y",
+    "wheel": "the distance between the wheels is unknown. A `linear` sensor can read them",
+    **dict.fromkeys(("ax", "ay", "az", "gx", "gy", "gz"), "of an IMU, only the turn about the vertical is used"),
+}
+_MAX_OTHERS = 6
+
+
+class TableSurvey:
+    """Looks through one table. It keeps track of the columns that no sensor has taken."""
+
+    def __init__(self, table: Table, time_column: str | None) -> None:
+        self.table, self.time = table, table.time_column(time_column)
+        self._names = [decodings(name)[:2][-1] for name in table.names]  # in a legacy code page, any spelling matches
+        self._meanings = [meaning_of(*each) for each in zip(self._names, table.units, strict=True)]
+        self._free = [index for index, name in enumerate(table.names) if name and index != self.time]
+        self._rows = [(table.line, row) for row in itertools.islice(table.rows(self.time), MAX_READINGS)]
+        self._times = [table.seconds(row, self.time) for row in self._each_row()] if self.time is not None else []
+
+    def anchors(self) -> Anchors | None:
+        """Returns the places that the table lists, if it has names and coordinates, and no time."""
+        columns = self._find(("id", "x", "y", "z")) or self._find(("id", "x", "y"))
+        if self.time is not None or not columns:
+            return None
+        places = self._numbers(columns[1:]) * self._sizes(columns[1:])
+        named = zip(self._ids(columns[0]), places.tolist(), strict=True)
+        return {name: place for name, place in named if name and math.isfinite(sum(place))}
+
+    def add_sensors(self, survey: Survey, anchors: Anchors) -> None:
+        self._add_ranges(survey, anchors)
+        for kind, roles, states in _SENSORS:
+            for device in dict.fromkeys(each.device for each in self._meanings if each):
+                if columns := self._find(roles, device):
+                    self._add(survey, kind, states, columns)
+        # An IMU may lie on any side. At rest its accelerometer points up.
+        forces = self._find(("ax", "ay", "az"))
+        up = (
+            np.nan_to_num(np.ma.median(np.ma.masked_invalid(self._numbers(forces)), axis=0)) if forces else np.eye(3)[2]
+        )
+        axis = int(np.abs(up).argmax())
+        if (columns := self._find((f"g{'xyz'[axis]}",))) and (
+            gyro := self._add(survey, Kind.GYRO, ["yaw_rate"], columns)
+        ):
+            gyro.rescale("yaw_rate", math.copysign(1.0, up[axis]))
+
+    def add_others(self, survey: Survey) -> None:
+        """Takes each column of numbers for a quantity of its own."""
+        preview = self.table.preview()
+        numeric = [
+            i for i in self._free if 2 * sum(bool(NUMBER.fullmatch(row[i].strip())) for row in preview) > len(preview)
+        ]
+        if numeric and len(numeric) <= _MAX_OTHERS:
+            self._add(survey, Kind.OTHER, [self._names[index] for index in numeric], numeric)
+
+    def note_unused(self, survey: Survey) -> None:
+        reasons: dict[str, list[str]] = {}
+        for index in self._free:
+            meaning = self._meanings[index]
+            reason = _REASONS.get(
+                meaning.role if meaning and not meaning.noise else "", "not recognised, or not needed"
+            )
+            reasons.setdefault(reason, []).append(self._names[index])
+        survey.left_out += [f"{self.table.path}, {listed(names, 12)}: {why}." for why, names in reasons.items()]
+
+    def _add(self, survey: Survey, kind: Kind, states: Sequence[str], columns: list[int]) -> Candidate | None:
+        keys: dict[str, Any] = {"columns": [self._names[index] for index in columns]}
+        sizes = np.ones(len(columns)) if kind in (Kind.FIX, Kind.OTHER) else self._sizes(columns)
+        deviations = self._accuracy(kind, columns, keys, sizes)
+        where = self.table.path, f"column{'s' * (len(columns) > 1)} {', '.join(keys['columns'])}"
+        self._free = [index for index in self._free if index not in columns]
+        if found := survey.add(kind, states, keys, where, self._times, self._numbers(columns) * sizes, deviations):
+            found.units = 1 / sizes
+        return found
+
+    def _accuracy(self, kind: Kind, columns: list[int], keys: dict[str, Any], sizes: Array) -> Array | None:
+        """Adds the key for the columns that state the readings' accuracy, and returns that as deviations."""
+        meanings = [each for index in columns if (each := self._meanings[index])]
+        if len(meanings) < len(columns):
+            return None
+        choices = [[each.role for each in meanings], *([["y", "x"]] if kind is Kind.FIX else [])]
+        choices += [[""]] if kind in (Kind.FIX, Kind.POSITION, Kind.RANGES) else []
+        for roles, key in itertools.product(choices, ("sd_columns", "variance_columns")):
+            found = self._find(roles, meanings[0].device if roles[0] else None, key)
+            stated = [each.size for index in found if (each := self._meanings[index]) and each.size]
+            if found and all(math.isclose(size, sizes[0]) for size in stated):
+                keys[key] = [self._names[index] for index in found]
+                self._free = [index for index in self._free if index not in found]
+                numbers = self._numbers(found)
+                return (numbers if key == "sd_columns" else np.sqrt(np.maximum(numbers, 0))) * sizes
+        return None
+
+    def _add_ranges(self, survey: Survey, anchors: Anchors) -> None:
+        keys: dict[str, Any]
+        if anchors and (pair := self._find(("id", "range"))):
+            keys = {"id_column": self._names[pair[0]], "value_column": self._names[pair[1]]}
+            ids, sizes = np.array([id_key(each) for each in self._ids(pair[0])]), self._sizes(pair[1:])
+            is_own = np.column_stack([ids == id_key(name) for name in anchors])
+            columns, values = pair, np.where(is_own, self._numbers(pair[1:]) * sizes, np.nan)
+            deviations = self._accuracy(Kind.RANGES, pair[1:], keys, sizes)
+        elif anchors and len(columns := [i for name in anchors if (i := self.table.find(name)) is not None]) == len(
+            anchors
+        ):
+            keys, sizes, values, deviations = {}, np.ones(1), self._numbers(columns), None
+        else:
+            return
+        self._free = [index for index in self._free if index not in columns]
+        where = self.table.path, f"columns {listed([self._names[index] for index in columns])}"
+        if found := survey.add(
+            Kind.RANGES, ["x", "y"], {"anchors": anchors} | keys, where, self._times, values, deviations
+        ):
+            found.units = 1 / sizes
+
+    def _find(self, roles: Sequence[str], device: str | None = None, noise: str = "") -> list[int]:
+        """Returns a free column for each role, or none at all."""
+        free = [(index, each) for index in self._free if (each := self._meanings[index]) and each.noise == noise]
+        found = [
+            [index for index, each in free if each.role == role and device in (None, each.device)] for role in roles
+        ]
+        return [each[0] for each in found] if all(found) else []
+
+    def _sizes(self, columns: Sequence[int]) -> Array:
+        return np.array([(each.size if (each := self._meanings[index]) else None) or 1.0 for index in columns])
+
+    def _ids(self, column: int) -> list[str]:
+        return [decodings(row[column].strip())[:2][-1] for _, row in self._rows]
+
+    def _numbers(self, columns: Sequence[int]) -> Array:
+        return np.array([[self.table.number(row, index) for index in columns] for row in self._each_row()], dtype=float)
+
+    def _each_row(self) -> Iterator[list[str]]:
+        for self.table.line, row in self._rows:  # so that an error names the line
+            yield row
