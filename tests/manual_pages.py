@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import os
 import re
 import signal
@@ -13,6 +14,7 @@ from typing import NamedTuple
 ROOT = Path(__file__).parents[1]
 SCRIPTS = Path(sys.executable).parent
 _FENCE = re.compile(r'(?P<adjoins>(?<=```\n\n))?^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.DOTALL | re.MULTILINE)
+_DECIMAL = r"(?<![\d.])(\d+\.\d+)"
 _BUS = r"MMFILTER_BUS=(tcp://\S+)"
 
 
@@ -36,9 +38,15 @@ def read_blocks(page):
 
 
 def is_shown(shown, printed):
-    """Whether the shown lines were printed, in this order. `...` stands for any text, and spacing does not count."""
+    """Whether the shown lines were printed, in this order. `...` stands for any text, and spacing does not count.
+
+    Decimals may differ by a tenth, because a fit's last digits depend on the processor.
+    """
     parts = [" ".join(part.split()) for line in shown.splitlines() for part in line.split("...")]
-    return re.search(".*?".join(map(re.escape, filter(None, parts))), " ".join(printed.split())) is not None
+    patterns = [_DECIMAL.join(map(re.escape, re.split(_DECIMAL, part)[::2])) for part in parts if part]
+    match = re.search(".*?".join(patterns), " ".join(printed.split()))
+    pairs = zip(re.findall(_DECIMAL, " ".join(parts)), match.groups(), strict=True) if match else None
+    return pairs is not None and all(math.isclose(float(one), float(other), rel_tol=0.1) for one, other in pairs)
 
 
 def follow(blocks, folder, scripts=None):

@@ -30,6 +30,8 @@ def rows_of(path):
 def test_a_page_that_shows_the_wrong_output_or_a_failing_command_is_caught(tmp_path):
     assert is_shown("a  b\n...\nd ... f", "a b c\nd e f")
     assert not is_shown("b\na", "a b")
+    assert is_shown("error 0.50 m", "error 0.513 m")
+    assert not is_shown("error 0.50 m", "error 0.6 m")
     for wrong in (Block("sh", None, "echo 1", "2"), Block("python", None, "1", "1"), Block("sh", None, "false\ntrue")):
         with pytest.raises(AssertionError):
             follow([wrong], tmp_path)
