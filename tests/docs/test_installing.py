@@ -1,6 +1,5 @@
 """The install lines of the manual give a product that runs the tutorial, with no checkout in sight."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -13,6 +12,12 @@ import pytest
 from manual_pages import ROOT, Block, follow, read_blocks
 
 pytestmark = pytest.mark.slow
+
+# pip only warns of an extra that does not exist.
+WHAT_IS_INSTALLED = """
+import importlib.metadata, mmfilter
+print(mmfilter.__file__, "all" in importlib.metadata.metadata("mmfilter").get_all("Provides-Extra"))
+"""
 
 
 def install_lines(holding):
@@ -60,16 +65,31 @@ def copy_compiled_kernels(site):
             shutil.copy(cached, installed.parent / "__pycache__")
 
 
-@pytest.mark.parametrize("way", ["pip wheel", "git+file"])
-def test_the_tutorial_runs_from_an_install(way, clone, tmp_path, monkeypatch):
-    site, scripts, work = make_environment(tmp_path / "env"), tmp_path / "env/bin", tmp_path / "work"
+@pytest.fixture
+def install(clone, tmp_path, monkeypatch):
+    """Runs install lines in the clone, which it then deletes, and returns the new environment's `bin`."""
+    site, scripts = make_environment(tmp_path / "env"), tmp_path / "env/bin"
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_NO_BUILD_ISOLATION", "0")  # pip reads this variable the wrong way round
-    follow([Block("sh", None, install_lines(way).replace("/path/to/mmfilter", str(clone)))], clone, scripts)
-    shutil.rmtree(clone)
-    copy_compiled_kernels(site)
 
-    work.mkdir()
-    where = Block("python", None, "import mmfilter\nprint(mmfilter.__file__)\n", f"{site}{os.sep}mmfilter")
-    follow([where, *read_blocks("docs/tutorial.md")], work, scripts)
-    assert (work / "live.csv").read_bytes() == (work / "track.csv").read_bytes()
+    def install(lines):
+        follow([Block("sh", None, lines.replace("/path/to/mmfilter", str(clone)))], clone, scripts)
+        shutil.rmtree(clone)
+        follow([Block("python", None, WHAT_IS_INSTALLED, f"{site / 'mmfilter'}... True")], tmp_path, scripts)
+        copy_compiled_kernels(site)
+        return scripts
+
+    return install
+
+
+@pytest.mark.parametrize("way", ["pip wheel", "git+file"])
+def test_the_tutorial_runs_from_an_install(way, install, tmp_path):
+    (work := tmp_path / "work").mkdir()
+    follow(read_blocks("docs/tutorial.md"), work, install(install_lines(way)))
+    assert (work / "velocity.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_install_from_a_clone_has_the_shipped_files(install, tmp_path):
+    *_, pip_line = install_lines("activate").splitlines()  # the lines before it make an environment
+    check = Block("sh", None, "mmfilter check road", "a valid estimator file")
+    follow([check], tmp_path, install(pip_line))

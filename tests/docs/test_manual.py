@@ -5,6 +5,7 @@ import math
 import re
 import subprocess
 
+import msgpack
 import numpy as np
 import pytest
 from ruamel.yaml import YAML
@@ -39,7 +40,7 @@ def test_a_page_that_shows_the_wrong_output_or_a_failing_command_is_caught(tmp_p
 
 def test_the_readme_runs_as_pasted(tmp_path, shipped):
     install, *example, develop = read_blocks("README.md")
-    assert install.text in text_of("docs/guides/install.md")  # test_installing.py runs these lines
+    assert install.text in text_of("docs/guides/install.md")  # test_installing.py runs its pip line
     targets = re.findall(r"^make (\S+)", develop.text, flags=re.MULTILINE)
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
     follow(example, tmp_path)
@@ -69,6 +70,14 @@ def test_the_estimator_files_are_valid(page):
     for settings in files:
         if {"model", "sensors"} <= set(settings) and page.name != "plugins.md":  # that page has a test of its own
             assert set(EstimatorConfig.load(settings).sensors) == set(settings["sensors"])
+
+
+def test_the_client_of_the_wire_format_gets_an_estimate(shared_estimator, shipped, tmp_path, monkeypatch):
+    launch, _ = shared_estimator((shipped / "road.yaml").read_text())
+    monkeypatch.setenv("MMFILTER_BUS", launch.bus)
+    names = follow(read_blocks("docs/reference/wire-format.md"), tmp_path)
+    names["context"].destroy(linger=0)
+    assert math.hypot(*msgpack.unpackb(names["payload"])["mean"][:2]) == pytest.approx(100.1)
 
 
 @pytest.mark.slow
