@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -25,6 +25,10 @@ class Outcomes(NamedTuple):
     """These came before the first estimate, and served to find its state."""
     dropped: int
     """These had a stamp that was too old or too far ahead, which no later stamp confirmed."""
+
+    @classmethod
+    def of_all(cls, each: Iterable["Outcomes"]) -> "Outcomes":
+        return cls(*map(sum, zip(*each, strict=True)))
 
 
 def fuse(estimator: Estimator, sensor: str | None, measurement: Measurement) -> tuple[Estimate, ...]:

@@ -126,7 +126,7 @@ def sightings(config: EstimatorConfig, name: str) -> list[Sighting]:
     return [
         Sighting(kind, key, states[: len(place)], place[: len(states)], index[distance], index.get(bearing))
         for kind, key, place, distance, bearing in named
-        if distance in index
+        if distance in index and np.ndim(place) == 1
     ]
 
 

@@ -75,7 +75,8 @@ class Units:
         """Passes units between each quantity and its rates."""
         model = self._config.model
         is_unicycle = installed_plugins().name_of(type(model)) == "unicycle"
-        chains = [(axis, f"v{axis}", f"a{axis}") for axis in getattr(model, "axes", ()) if not self._config.stepwise]
+        axes = () if self._config.stepwise else getattr(model, "axes", ())
+        chains: list[tuple[str, ...]] = [(axis, f"v{axis}", f"a{axis}") for axis in axes]
         if is_unicycle:
             chains = [("x", "speed"), ("y", "speed"), ("heading", "yaw_rate")]
         for chain in chains:

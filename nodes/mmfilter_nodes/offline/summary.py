@@ -92,6 +92,6 @@ def _account(outcomes: Mapping[str | None, Outcomes]) -> list[str]:
         terms = zip(counts, ("gave an estimate", "went into the first state", "dropped for their stamps"), strict=True)
         return f"{sum(counts)} = " + " + ".join(f"{count} {words}" for count, words in terms if count)
 
-    lines = [f"  measurements: {as_sum(Outcomes(*map(sum, zip(*outcomes.values(), strict=True))))}"]
+    lines = [f"  measurements: {as_sum(Outcomes.of_all(outcomes.values()))}"]
     each = [f"    {name or 'control inputs'}: {as_sum(counts)}" for name, counts in outcomes.items()]
     return lines + each * (len(outcomes) > 1)

@@ -153,7 +153,7 @@ class ReportData:
         if measured is None:
             measured = estimated
         else:
-            is_read = ~np.isnan(measured).any(axis=1)
+            is_read = ~np.isnan(measured[:, 0])
             self.fixes.extend(np.column_stack([times, measured])[is_read & ~is_rejected])
             measured = np.where(is_read[:, None], measured, estimated)
         self.outliers.extend(np.column_stack([times, measured, estimated])[is_rejected])

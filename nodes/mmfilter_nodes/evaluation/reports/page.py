@@ -7,6 +7,7 @@ from html import escape
 from importlib import metadata, resources
 from pathlib import Path
 
+from mmfilter_nodes.estimation.tracking import Outcomes
 from mmfilter_nodes.evaluation.regions import parts_on
 from mmfilter_nodes.evaluation.reports.channels import ChannelStatistics
 from mmfilter_nodes.evaluation.reports.data import ReportData
@@ -147,10 +148,8 @@ def _constraints(data: ReportData, figures: Figures) -> Iterator[str]:
     rows = [(name, listed(each.states), data.active[name].count, data.violated[name]) for name, each in constraints]
     yield _table(("constraint", "states", "estimates on its boundary", "estimates that break it"), rows)
     text = "Where the estimates come near a constraint, what it forbids is shaded on the map and behind the states."
-    if names := [
-        each.constraint for each in data.parts if each.is_equality and not parts_on([each], data.plane.states)
-    ]:
-        text += f" An equality on other states than the map's is not drawn: {listed(list(dict.fromkeys(names)))}."
+    if flat := [each.constraint for each in data.parts if each.is_equality and not parts_on([each], data.plane.states)]:
+        text += f" An equality on other states than the map's is not drawn: {listed(list(dict.fromkeys(flat)))}."
     yield _element("p", text, "note")
     for names in _in_pictures(list(data.margins)):
         text = "The margin is how far the estimate is inside the constraint. It is 0 on the boundary."
@@ -163,9 +162,12 @@ def _in_pictures(names: Sequence[str]) -> list[Sequence[str]]:
 
 def _measurements(data: ReportData) -> Iterator[str]:
     yield _element("h2", "Measurements")
-    rows = [(name or "control inputs", sum(counts), *counts) for name, counts in data.outcomes.items()]
+    rows: list[Sequence[str | float]] = [
+        (name or "control inputs", sum(counts), *counts) for name, counts in data.outcomes.items()
+    ]
     if len(rows) > 1:
-        rows.append(("all together", *map(sum, list(zip(*rows, strict=True))[1:])))
+        total = Outcomes.of_all(data.outcomes.values())
+        rows.append(("all together", sum(total), *total))
     yield _table(("sensor", "measurements", "gave an estimate", "went into the first state", "dropped"), rows)
     text = "A measurement is dropped only if its stamp is too old or too far ahead. An outlier still gives an estimate."
     if late := data.counters.get("late"):

@@ -137,7 +137,7 @@ def _draw_places(panel: Axes, places: Sequence[Place]) -> list[Place]:
         # A name goes on the side away from its close neighbours, so that names do not overprint.
         away = site - sites[np.hypot(*(sites - site).T) < 0.1 * (high - low).max()].mean(axis=0)
         across, up = away / np.hypot(*away) if away.any() else (0.7, 0.7)
-        text = panel.annotate(label(place.name), place.point, (6 * across, 10 * up), textcoords="offset points")
+        text = panel.annotate(label(place.name), tuple(site), (6 * across, 10 * up), textcoords="offset points")
         text.set(ha="left" if across > 0 else "right", va="center", color="#00664a", fontweight="bold", zorder=8)
         text.set(path_effects=[withStroke(linewidth=2.5, foreground="white")], in_layout=False)
     return inside
