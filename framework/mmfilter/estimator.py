@@ -159,8 +159,10 @@ class Estimator:
                 raise ReentryError(_REENTRY)
             try:
                 self._is_busy = True
-                time = self._next_step() if time is None else time
-                reading = self._intake.reading(y, time, sensor, variances, covariance, C, control)
+                stamp = self._next_step() if time is None else time
+                reading = self._intake.reading(y, stamp, sensor, variances, covariance, C, control)
+                if time is None and reading.time != stamp:  # a step's number is no stamp, so no delay applies
+                    reading = reading._replace(time=stamp)
                 records = self._timeline.submit(reading)
             finally:
                 self._is_busy = False

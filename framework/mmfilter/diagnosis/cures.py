@@ -1,4 +1,4 @@
-"""Proposes cures for one sensor: an offset, a gain, a flipped sign or a delay. search.py decides between them."""
+"""Proposes cures for one sensor: an offset, a gain, a sign, a delay or a lever arm. search.py decides between them."""
 
 import math
 from collections.abc import Iterator
@@ -17,6 +17,9 @@ _MAX_SINGLE_CHANNELS = 6
 """A sensor with more channels than this is tried only as a whole."""
 _LEAST_GAIN_ERROR, _DEVIATIONS = 0.02, 4.0
 """A gain is left alone if it is within the first of 1. A gain or an offset must be this many deviations large."""
+_LEAST_AXIS_GAIN_ERROR = 0.15
+"""One axis of a position needs this much, as an error that wanders can pass for a small gain."""
+_ARM_STEP = 0.5
 _DEGREES = 180 / math.pi
 _UNIT_FACTORS = (1.0, 3.281, 100.0, 1000.0)
 """The ranges of a lone sensor may be in feet, centimetres or millimetres."""
@@ -93,6 +96,7 @@ class Cures:
         if flipped:
             yield Cure("sign", self._index, flipped, only, 0, self._tuning)
         if self._is_angle[channel]:
+            predicted = predicted + math.pi * _is_reversing_unchecked(trial)
             for sign, also in ((1, {}), (-1, flipped))[: 1 + bool(flipped)]:
                 direction = np.exp(1j * (values - sign * predicted)).mean()
                 if abs(direction) > 0.5:
@@ -131,7 +135,8 @@ class Cures:
         states = sensor.first_added + getattr(sensor.errors, key).states
         found, deviations = (np.where(channels, part[states], 0.0) for part in (trial.last_mean, trial.last_deviations))
         change = np.where(self._is_angle & (key == "bias"), wrapped(found - stated), found - stated)
-        least = _LEAST_GAIN_ERROR * np.abs(stated) if key == "gain" else 0.0
+        is_position = (self._base.system.drivers[self._index] != self._sensor.reads).any() and not shared
+        least = np.abs(stated) * (key == "gain") * (_LEAST_AXIS_GAIN_ERROR if is_position else _LEAST_GAIN_ERROR)
         is_clear = channels & (np.abs(change) > np.maximum(_DEVIATIONS * deviations, least))
         if is_clear.any() and (key == "bias" or (deviations <= 0.1 * np.abs(found)).all()):
             spread = np.maximum(2 * deviations, 0.05 * np.abs(change))
@@ -172,8 +177,30 @@ class Cures:
         sharper, its_gain = self._best_delay([best - step, best, best + step], self._tuning, 3)
         best = sharper if its_gain > gain else best
         intervals = [np.median(np.diff(np.unique(times))) for times in (own, others) if np.ptp(times) > 0]
-        if abs(best) > max(_LEAST_DELAY, 0.75 * min(intervals, default=math.inf)):
+        is_overlapping = min(abs(best), abs(best - start)) < np.ptp(own) / 4
+        if is_overlapping and abs(best) > max(_LEAST_DELAY, 0.75 * min(intervals, default=math.inf)):
             yield Cure("delay", self._index, {"delay": round(float(stated + best), 2)}, self._heard, 1, self._tuning)
+
+    def of_place(self) -> Iterator[Cure]:
+        """Yields the lever arm that fits best. An antenna ahead of the axle looks much like a clock that is behind."""
+        if owns_key(self._plugin, "lever_arm") or self._sensor.errors.lever_arm or not self._heard.any():
+            return
+
+        def gain(arm: Array) -> float:
+            trial = self._run({"lever_arm": arm.tolist()}, self._base.tuning)
+            return trial.gain_over(self._base) if trial else -math.inf  # it fails if the model has no heading
+
+        arm, here = np.zeros(2), 0.0
+        for _ in range(2):  # a parabola through three points along each axis
+            for step in _ARM_STEP * np.eye(2):
+                behind, ahead = gain(arm - step), gain(arm + step)
+                if not math.isfinite(behind + ahead):
+                    return
+                arm = arm + step * np.clip((ahead - behind) / max(2 * (2 * here - behind - ahead), 1e-9), -4, 4)
+                here = gain(arm)
+            if here < _PROMISING:
+                return
+        yield Cure("lever_arm", self._index, {"lever_arm": arm.round(2).tolist()}, self._heard, 2, self._tuning)
 
     def _best_delay(self, delays: list[float], tuning: Tuning, refinements: int) -> tuple[float, float]:
         """Tries these further delays, and then closes in on the best if it is promising. Returns it with its gain."""
@@ -189,6 +216,15 @@ class Cures:
             steps = (0.4 * np.clip(tried[tried.index(best) + side] - best, -reach, reach) for side in (-1, 1))
             delays = [best + step for step in steps if abs(step) > _LEAST_DELAY / 4]
         return best, gains[best]
+
+
+def _is_reversing_unchecked(trial: Trial) -> bool:
+    """Tells whether the track drives backwards, although no sensor says so. It would fit as well facing forwards."""
+    states, sensors = trial.system.states.names, trial.system.sensors
+    if "speed" not in states:
+        return False
+    speed = states.index("speed")
+    return bool(trial.median_state[speed] < 0 and not any(sensor.reads[speed] for sensor in sensors))
 
 
 def _rounded(numbers: Array, digits: int) -> float | list[float]:

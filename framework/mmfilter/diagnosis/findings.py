@@ -14,6 +14,12 @@ from mmfilter.diagnosis.cures import Cure
 from mmfilter.errors import listed
 from mmfilter.filtering.misfits import channels_in_degrees
 
+_LOOK_ALIKES = {
+    "gain": ("offset", "a constant offset"),
+    "delay": ("lever_arm", "a lever arm"),
+    "lever_arm": ("delay", "a clock offset"),
+}
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -21,7 +27,7 @@ class Diagnosis:
 
     sensor: str
     kind: str
-    """`degrees`, `offset`, `gain`, `sign` or `delay`."""
+    """`degrees`, `offset`, `gain`, `sign`, `delay` or `lever_arm`."""
     finding: str
     cure: dict[str, Any]
     """The keys to give the sensor in the estimator file."""
@@ -37,8 +43,8 @@ def describe_degrees(system: System, evidence: Array) -> Iterator[Diagnosis]:
         yield Diagnosis(system.sensors[index].name, "degrees", finding, {"units": "degrees"})
 
 
-def describe(given: System, cured: System, cure: Cure, ties: Sequence[int], may_be_offset: bool) -> Diagnosis:
-    """`ties` has the sensors for which a cure of this kind fits the log about as well."""
+def describe(given: System, cured: System, cure: Cure, ties: Sequence[Cure]) -> Diagnosis:
+    """`ties` are other cures that fit the log about as well."""
     sensor, after = given.sensors[cure.sensor], cured.sensors[cure.sensor].errors
     offsets, gains = after.bias.means - sensor.errors.bias.means, after.gain.means / sensor.errors.gain.means
     is_changed = gains != 1 if "gain" in cure.settings else offsets != 0
@@ -53,10 +59,16 @@ def describe(given: System, cured: System, cure: Cure, ties: Sequence[int], may_
         "gain": f"{subject} a wrong gain: the readings are {_numbers(gains[is_changed])} times what they should be",
         "sign": f"{subject} a flipped sign" + f", and an offset of {offset}" * ("bias" in cure.settings),
         "delay": f"it has a clock offset: its stamps are {abs(delay):.10g} s {'ahead' if delay > 0 else 'behind'}",
+        "lever_arm": "it seems to sit off centre",
     }[cure.kind]
-    finding += " (they vary too little to tell that from a constant offset)" * may_be_offset
+    if look_alike := _LOOK_ALIKES.get(cure.kind):
+        is_tied = any((other.sensor, other.kind) == (cure.sensor, look_alike[0]) for other in ties)
+        finding += f" ({look_alike[1]} would fit about as well)" * is_tied
     # A sensor that reads other states could only be at fault if the whole frame were scaled or mirrored.
-    rivals = [given.sensors[index] for index in sorted(set(ties) - {cure.sensor})]
+    rivals = [
+        given.sensors[index]
+        for index in sorted({each.sensor for each in ties if each.kind == cure.kind} - {cure.sensor})
+    ]
     if names := [rival.name for rival in rivals if sensor.is_rival(rival)]:
         finding += f", or else {listed(names)} errs the other way"
     return Diagnosis(sensor.name, cure.kind, finding, cure.settings)

@@ -81,9 +81,9 @@ def _search(trials: Trials) -> list[Diagnosis]:
         chosen = min(ties, key=lambda each: _unlikeliness(trials, base.system, each))
         chosen, *alike = _gain_or_offset(trials, chosen, ranked)
         cure, base, tuning = chosen.cure, chosen.trial, chosen.cure.tuning
-        rivals = [each.cure.sensor for each in ties if each.cure.kind == cure.kind]
+        others = [each.cure for each in (*ties, *alike) if each is not chosen]
         # A later cure by the same keys replaces the earlier one.
-        found[(cure.sensor, *cure.settings)] = describe(given.system, base.system, cure, rivals, bool(alike))
+        found[(cure.sensor, *cure.settings)] = describe(given.system, base.system, cure, others)
         if _looks_clean(trials, base):
             return list(found.values())
         # While the readings are still far from fitting, a cure may only be making the best of another mistake.
@@ -118,7 +118,7 @@ def _looks_clean(trials: Trials, trial: Trial) -> bool:
 
 
 def _ranked_cures(trials: Trials, base: Trial, tuning: Tuning, suspects: list[int]) -> list[_Candidate]:
-    """Returns the best few cures that are a clear gain, best first. Delays take long to find, so they come last."""
+    """Returns the best few cures that are a clear gain, best first. Those that take long to find come last."""
     proposers = {index: Cures(trials, base, tuning, index) for index in suspects}
     counts = {index: int(trials.readings.of_sensor(index).sum()) for index in suspects}
     least = max(_LEAST_GAIN, _LEAST_GAIN_A_VALUE * trials.count)
@@ -127,7 +127,9 @@ def _ranked_cures(trials: Trials, base: Trial, tuning: Tuning, suspects: list[in
         # Two sensors have only one offset between their clocks. It is put down to the slower one.
         timed = sorted(filter(counts.get, suspects), key=counts.__getitem__)
         timed = timed if len(timed) > 2 or base.system.model.controls else timed[:-1]
-        found += _finalists(trials, base, least, (cure for index in timed for cure in proposers[index].of_stamps()))
+        cures = [cure for index in timed for cure in proposers[index].of_stamps()]
+        cures += [cure for each in proposers.values() for cure in each.of_place()]
+        found += _finalists(trials, base, least, cures)
     return sorted(found, key=lambda each: -each.worth)
 
 
@@ -188,7 +190,7 @@ def _unlikeliness(trials: Trials, system: System, candidate: _Candidate) -> tupl
     That is a turned compass. Then a rate is wrong more often than a position, and a coarse sensor than a fine one.
     """
     cure, sensor = candidate.cure, system.sensors[candidate.cure.sensor]
-    if cure.kind == "delay":
-        return 1, np.inf, trials.readings.of_sensor(cure.sensor).sum()
+    if cure.kind in ("delay", "lever_arm"):
+        return 1, np.inf, trials.readings.of_sensor(cure.sensor).sum(), -candidate.worth
     is_turned = cure.kind == "offset" and cure.channels[sensor.angles].any()
     return not is_turned, system.drivers[cure.sensor].sum(), -sensor.scales.max(), -cure.sensor, -candidate.worth

@@ -59,6 +59,7 @@ class Trial(NamedTuple):
     innovations: Array
     values: Array
     residuals: Array
+    median_state: Array
     last_mean: Array
     last_deviations: Array
     degree_evidence: Array
@@ -141,6 +142,7 @@ class Trials:
             innovations,
             values,
             residuals,
+            np.median(batch.means, axis=0),
             batch.means[-1],
             np.sqrt(batch.covariances[-1, :: len(config.states) + 1]),
             trail.degree_evidence,

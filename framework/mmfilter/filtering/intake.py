@@ -102,10 +102,11 @@ class Intake:
         if controls is not None:
             controls = by_labels(controls, [self._control_names()], "controls")
             controls = _finite_or_missing(as_table(controls, length, len(self._control_names()), "controls"))
-        has_none = isinstance(ys, (list, tuple)) and any(row is None for row in ys)
-        is_empty = np.array([row is None for row in ys]) if has_none else None
+        keeps_time = np.broadcast_to(True, length) if times is None else None
+        if times is not None and isinstance(ys, (list, tuple)) and any(row is None for row in ys):
+            keeps_time = np.array([row is None for row in ys])
         stamps = self._times(times, length)
-        return Readings(stamps, sensors, values, variances, matrices, controls, correlations, is_empty)
+        return Readings(stamps, sensors, values, variances, matrices, controls, correlations, keeps_time)
 
     def adjust(self, raw: Readings) -> Readings:
         """Takes each sensor's delay off its stamps, and brings its degrees into radians."""
@@ -113,8 +114,8 @@ class Intake:
             return raw
         delays, units = np.zeros(len(raw.times)), np.ones_like(raw.values)
         for index, sensor in enumerate(self._sensors):
-            own = raw.of_sensor(index) if raw.is_empty is None else raw.of_sensor(index) & ~raw.is_empty
-            delays[own] = sensor.errors.delay
+            own = raw.of_sensor(index)
+            delays[own if raw.keeps_time is None else own & ~raw.keeps_time] = sensor.errors.delay
             if sensor.errors.units is not None and own.any():
                 units[own, : len(sensor.channels)] = sensor.errors.units
         variances = None if raw.variances is None else raw.variances * units**2

@@ -46,8 +46,8 @@ class Readings:
     controls: Array | None = None
     correlations: Array | None = None
     """A row that has no matrix or correlation of its own has NaN there."""
-    is_empty: NDArray[np.bool_] | None = None
-    """Marks the rows that were given as None. They are no sensor's readings, so no delay applies to them."""
+    keeps_time: NDArray[np.bool_] | None = None
+    """Marks the rows to which no delay applies: those that were given as None, or without a stamp."""
 
     def ranks(self) -> NDArray[np.int64]:
         """Returns the number that orders rows with equal stamps, as `Reading.rank` does."""
@@ -65,7 +65,7 @@ class Readings:
         return np.broadcast_to(self.sensors == sensor, len(self.times))
 
     def take(self, rows: NDArray[np.intp]) -> Readings:
-        optional: list[Any] = [self.variances, self.matrices, self.controls, self.correlations, self.is_empty]
+        optional: list[Any] = [self.variances, self.matrices, self.controls, self.correlations, self.keeps_time]
         sensors = self.sensors[rows] if len(self.sensors) > 1 else self.sensors
         return Readings(self.times[rows], sensors, self.values[rows], *(x if x is None else x[rows] for x in optional))
 

@@ -48,6 +48,8 @@ class Timeline:
     def __init__(self, engine: Engine, quiet: bool = False) -> None:
         self.engine, self._window, self._max_gap = engine, engine.history, engine.max_gap
         self._max_trusted_gap = self._window if self._max_gap is None else self._max_gap
+        delays = [sensor.errors.delay for sensor in engine.system.sensors]
+        self._lags = [delay - min(0.0, *delays) for delay in delays]
         self.counters = Counters(engine, quiet)
         self.restart(engine.prior)
 
@@ -78,6 +80,11 @@ class Timeline:
         gap = reading.time - self.history.time
         if gap > self._max_trusted_gap and self.history.time > -math.inf and gap > self._longest_gap():
             return self._doubt(reading, codes.HELD)
+        if gap < 0 and self._is_only_delayed(reading):
+            # It was taken before a snapshot or a set state, which its delay explains. The clock has not gone back.
+            self.counters.count_set_aside(codes.TOO_LATE, 1)
+            self.counters.warn_of_dropped([reading], self.history.time)
+            return [self._unchanged_estimate(reading, codes.TOO_LATE)]
         if gap < 0 and (gap < -self._window or reading.time < self.history.base_time or self._repeats_start(reading)):
             return self._doubt(reading, codes.TOO_LATE)
         record = self._fuse(reading)
@@ -112,6 +119,10 @@ class Timeline:
             if gap > self._window:
                 stream.before_jump = before
         return record
+
+    def _is_only_delayed(self, reading: Reading) -> bool:
+        history = self.history
+        return reading.time < history.base_time and history.time - reading.time <= self._lags[reading.sensor]
 
     def _longest_gap(self) -> float:
         stream = self.stream

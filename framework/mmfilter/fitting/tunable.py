@@ -54,21 +54,25 @@ class Tunable:
 class TunableParameters:
     """All the parameters of one search. For each factor, `owners` has its index in `items`, and `sizes` its value."""
 
-    def __init__(self, config: EstimatorConfig, items: Sequence[Tunable]) -> None:
-        self.config, self.items = config, items
+    def __init__(self, config: EstimatorConfig, items: Sequence[Tunable], floors: Array | float = -np.inf) -> None:
+        self.config, self.items, self._floors = config, items, floors
         self.owners = np.array([i for i, tunable in enumerate(items) for _ in tunable.directions], dtype=np.intp)
         self.kinds = np.array([items[owner].kind for owner in self.owners], dtype=np.str_)
         self.sizes = np.array([np.abs(tunable.given * each).max() for tunable in items for each in tunable.directions])
         limits = np.log(np.reshape([items[owner].limits for owner in self.owners], (-1, 2)) / self.sizes[:, None])
         self.bounds = np.column_stack([np.minimum(limits[:, 0], 0.0), np.maximum(limits[:, 1], 0.0)])
-        """The bounds on the log factors. They include the given value, even if it is outside the plugin's limits."""
+        """The bounds on the log factors. They include the given value, even if it is outside the plugin's limits.
+
+        Only `floors` can rule it out.
+        """
+        self.bounds = np.maximum(self.bounds, np.reshape(floors, (-1, 1)))
 
     @property
     def unchanged(self) -> Array:
         return np.zeros(len(self.owners))
 
     def with_delays(self, delays: Mapping[str, float]) -> TunableParameters:
-        return TunableParameters(with_delays(self.config, delays), self.items)
+        return TunableParameters(with_delays(self.config, delays), self.items, self._floors)
 
     def holding(self, items: Sequence[Tunable]) -> TunableParameters:
         paths = {item.path for item in items}

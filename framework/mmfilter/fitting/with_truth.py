@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmfilter.arrays import Array
-from mmfilter.config.estimator_config import EstimatorConfig
+from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError
 from mmfilter.fitting import delays
-from mmfilter.fitting.optimisers import cross_entropy_search
+from mmfilter.fitting.likelihood import negative_log_likelihood
+from mmfilter.fitting.optimisers import cross_entropy_search, pattern_search
 from mmfilter.fitting.result import Fit
 from mmfilter.fitting.trials import Trials
 from mmfilter.fitting.truth import Score, Truth
@@ -19,6 +20,7 @@ _DENSITY_WEIGHT, _COVERAGE_WEIGHT = 0.2, 0.1
 """Larger weights let the coarse search buy honesty with accuracy, which the finer search does not get back."""
 _HONEST = (0.88, 0.99)
 """Coverage outside this range draws a warning."""
+_FAR_TOO_SMALL = math.log(2)
 _CLEAR_GAIN = 0.02
 """The share by which the error must fall, for a delay that the truth cannot show directly."""
 
@@ -43,6 +45,9 @@ def fit_to_truth(trials: Trials, tunables: TunableParameters, free_delays: list[
     found = {name: delays.delay_against_truth(trials, given, name, truth) for name in direct}
     tunables = tunables.with_delays({name: delay for name, delay in found.items() if delay is not None})
     trial = search(~truth.unseen)
+    if (floors := _floors_of_unseen_scales(trials, tunables, truth, trial)) is not None:
+        tunables = TunableParameters(tunables.config, tunables.items, floors)
+        trial = search(~truth.unseen)
     _, held_out, seen = scores(tunables.config_at(trial))
     for name in (name for name in free_delays if name not in direct):
         config = tunables.config_at(trial)
@@ -69,6 +74,25 @@ def fit_to_truth(trials: Trials, tunables: TunableParameters, free_delays: list[
     rmse, coverage = [each.rmse for each in figures], [each.coverage for each in figures]
     parameters = tunables.parameters(best, free_delays)
     return Fit(tunables.config_at(best), parameters, rmse[0], rmse[1], rmse[2], rmse[3], tuple(warnings), *coverage)
+
+
+def _floors_of_unseen_scales(trials: Trials, tunables: TunableParameters, truth: Truth, found: Array) -> Array | None:
+    """Returns lower bounds on the factors, if a sensor whose states have no truth got far too small a scale.
+
+    The truth says little about such a scale, so the search may shrink it at no cost. The likelihood tells its size.
+    """
+
+    def cost(log_factors: Array) -> float:
+        config = tunables.config_at(log_factors, solver=trials.solver, covariance="moments")
+        return negative_log_likelihood(trials, config)
+
+    unseen = [each.name for each in system_of(tunables.config).sensors if not each.reads[truth.states].any()]
+    scales = [i for i, each in enumerate(tunables.items) if each.kind == "scale" and each.sensor in unseen]
+    is_unseen = np.isin(tunables.owners, scales)
+    if not is_unseen.any():
+        return None
+    floors = np.where(is_unseen, pattern_search(cost, tunables, trials.effort / 2), -np.inf)
+    return floors if (found < floors - _FAR_TOO_SMALL).any() else None
 
 
 def _cost(score: Score) -> float:

@@ -29,8 +29,10 @@ class Plugin(Parameters):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for key in cls._common_keys:  # pydantic would take a method or a property of that name for the key's default
-            if hasattr(cls, key) and key not in cls.__annotations__:
+        # If a method, a property or another field's alias has the name, this keeps pydantic from making it a field.
+        aliases = [getattr(member, "validation_alias", None) for member in vars(cls).values()]
+        for key in cls._common_keys:
+            if (hasattr(cls, key) or key in aliases) and key not in cls.__annotations__:
                 cls.__annotations__[key] = ClassVar
 
 

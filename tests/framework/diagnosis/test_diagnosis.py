@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mmfilter import Estimator, diagnose
-from tests.robots import drive, settings
+from robots import drive, settings
 
 PLAIN, WITH_COMPASS = ("wheels", "gps"), ("wheels", "gps", "compass")
 MISTAKES = {
@@ -24,6 +24,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISTAKES)
 def test_a_mistake_is_put_down_to_its_sensor_and_cured(name):
     sensors, faulty, fault, kind, words = MISTAKES[name]
@@ -35,6 +36,18 @@ def test_a_mistake_is_put_down_to_its_sensor_and_cured(name):
     cured = Estimator(**settings(sensors, **{faulty: found.cure}))
     assert clean.error(cured.filter(*log)) < 1 < clean.error(robot.filter(*log)) / 2
     assert found.cure.get("delay", 5) == pytest.approx(5, abs=0.25)
+
+
+def test_an_antenna_off_centre_is_not_taken_for_a_clock_offset():
+    precise = {"noise": {"type": "student_t", "scale": 0.5}}
+    (found,) = diagnose(Estimator(**settings(WITH_COMPASS, gps=precise)), *drive(1, WITH_COMPASS, antenna=4.0).log)
+    assert (found.sensor, found.cure) == ("gps", {"lever_arm": pytest.approx([4, 0], abs=0.6)})
+
+
+def test_without_a_speed_a_compass_is_turned_so_that_the_robot_drives_forwards():
+    log = drive(2, ("gps", "compass"), seconds=80).spoilt("compass", bias=-2.0).log
+    (found,) = diagnose(Estimator(**settings(("gps", "compass"))), *log)
+    assert found.cure["bias"]["mean"] == pytest.approx(-2, abs=0.1)
 
 
 def test_degrees_are_named_with_their_key():

@@ -7,10 +7,10 @@ import math
 import numpy as np
 import pytest
 
+from lost_tracks import RANGES, ROOM, carried
 from mmfilter import ConfigError, Estimator, LinearDynamics, Model
-from tests.lost_tracks import RANGES, ROOM, carried
-from tests.robots import drive, settings
-from tests.scenarios import GAUSSIAN, random_covariance
+from robots import drive, settings
+from scenarios import GAUSSIAN, linear, random_covariance
 
 WITH_COMPASS = ("wheels", "gps", "compass")
 
@@ -155,3 +155,19 @@ def test_a_command_keeps_its_stamp_beside_a_delayed_sensor():
     assert robot.step(None, 1.0, control=[1.0]).time == 1.0
     assert robot.step([np.nan], 2.0).mean == pytest.approx([0.75])
     assert robot.filter([None, [np.nan]], [1.0, 2.0], controls=[[1.0], [None]]).times.tolist() == [1.0, 1.75]
+
+
+def test_readings_taken_before_a_set_state_do_not_restart_the_clock():
+    robot = integrator(delay=0.5)
+    robot.set_state([7.0], 1e-6, time=10.0)
+    statuses = [robot.step([0.0], 10.005 + row / 100).status for row in range(51)]
+    assert statuses == ["too_late"] * 50 + ["ok"]
+    assert robot.predict(10.01).mean == pytest.approx([7], abs=0.01)
+
+
+def test_steps_without_stamps_have_no_delay():
+    plain = linear([0], 1.0, GAUSSIAN, Q=1.0)
+    delayed = Estimator(**{**plain, "sensors": {"y": {**plain["sensors"]["y"], "delay": 1}}})
+    expected = Estimator(**plain).filter([1, 2, 3])
+    assert delayed.filter([1, 2, 3]).times.tolist() == [0, 1, 2]
+    assert [delayed.step([y]).mean[0] for y in (1, 2, 3)] == expected.means[:, 0].tolist()

@@ -191,3 +191,11 @@ def test_the_held_out_error_comes_from_a_fit_that_never_saw_that_part():
 def test_refusals(arguments, error, words):
     with pytest.raises(error, match=words):
         fit(Estimator(**linear([0.0], 1.0, UNTUNED, Q=1.0)), **{"ys": np.zeros(30), **arguments})
+
+
+@pytest.mark.slow
+def test_a_sensor_whose_states_have_no_truth_keeps_a_scale_of_its_real_size():
+    path = robots.drive(1, seconds=40)
+    truth = {name: np.interp(path.log[1], path.path[:, 0], path.path[:, i]) for name, i in (("x", 1), ("y", 2))}
+    found = fit(Estimator(**robots.settings()), *path.log, truth=truth, fixed=["dof", "delay"])
+    assert (np.array(found.parameters["sensors.wheels.noise.scale"]) > 0.4 * np.array(robots.SCALES["wheels"])).all()

@@ -6,7 +6,7 @@ from filterpy.kalman import update
 from scipy import optimize, stats
 
 from mmfilter import Estimator, MeasurementError
-from tests.scenarios import GAUSSIAN, SOLVERS, linear, random_covariance
+from scenarios import GAUSSIAN, SOLVERS, linear, random_covariance
 
 JOINT = {"type": "student_t", "scale": 0.7, "dof": 3, "joint": True}
 

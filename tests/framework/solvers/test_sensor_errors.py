@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter, update
+from pydantic import Field
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
 from mmfilter import ConfigError, Estimator, Observation, Sensor
-from tests.scenarios import SOLVERS, random_covariance
+from scenarios import SOLVERS, random_covariance
 
 STATES = ["x", "y", "heading", "vx", "vy", "vheading"]
 MODEL = {"type": "constant_velocity", "axes": STATES[:3], "angles": ["heading"], "acceleration_noise": 0.3}
@@ -229,6 +230,7 @@ def test_the_first_state_may_cover_the_model_alone_or_all_states():
 def test_a_plugin_keeps_a_name_that_it_uses_itself():
     class Amplifier(Sensor):
         gain: float = 2.0
+        reach: float = Field(default=0.0, alias="lever_arm")
 
         @property
         def units(self):
@@ -240,8 +242,8 @@ def test_a_plugin_keeps_a_name_that_it_uses_itself():
         def observation(self, states):
             return Observation(states=["x"], channels=["v"], function=lambda x: self.gain * x)
 
-    sensor = Amplifier(gain=4, noise=NOISE, bias={"mean": 1})
-    assert (sensor.gain, sensor.units, sensor.delay()) == (4, "volts", 3)
+    sensor = Amplifier(gain=4, lever_arm=7, noise=NOISE, bias={"mean": 1})
+    assert (sensor.gain, sensor.reach, sensor.units, sensor.delay()) == (4, 7, "volts", 3)
     estimate = estimator(sensor).step([13], 5.0)
     assert (estimate.time, estimate.residuals[0]) == (5, pytest.approx(0))
 

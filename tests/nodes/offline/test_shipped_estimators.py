@@ -7,7 +7,7 @@ import pytest
 from ruamel.yaml import YAML
 
 from mmfilter_nodes.offline.run import run_logs
-from tests.robots import drive, settings
+from robots import drive, settings
 
 RUNS = [
     ("gnss_city", "gnss_nagoya", ["measurements.csv"], 5.32),
