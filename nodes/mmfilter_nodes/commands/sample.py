@@ -34,6 +34,6 @@ def sample(
     print(as_message(f"Wrote {len(samples)} position fixes to {log}, and the true states to {truth}."))
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [",".join(header), *(",".join(f"{value:.3f}" for value in row) for row in rows)]
     return "\n".join(lines) + "\n"
