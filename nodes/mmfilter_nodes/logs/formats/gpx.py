@@ -91,6 +91,9 @@ def _fix(element: Element, log: LogFile) -> Sample | None:
     except (gpx.GPXException, ValueError):
         log.skip("track point(s) whose position is not a number")
         return None
+    if not (abs(point.latitude) <= 90 and abs(point.longitude) <= 360):
+        log.skip("track point(s) that are not on the earth")
+        return None
     if point.time is None:
         log.skip("track point(s) without a time" if element.find("time") is None else "track point(s) with a bad time")
         return None

@@ -16,6 +16,8 @@ from mmfilter_nodes.logs.tables.text import normalise_name
 from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS
 
 _DAY = 86400
+_AHEAD = 11 * 3600
+"""An epoch with no date is put within 12 hours of this long after the last: from 1 hour before it to 23 hours after."""
 _KNOT = 1852 / 3600
 _POSITIONS = ("GGA", "GNS", "RMC", "GLL")
 """The sentences that hold a fix, the most complete first."""
@@ -40,10 +42,12 @@ class _Epoch:
     variances: dict[str, float] = field(default_factory=dict)
     covariances: dict[tuple[str, str], float] = field(default_factory=dict)
 
+    def time(self, near: float) -> float:
+        """Returns the epoch's time on the day that puts it closest to another, which is how midnight is passed."""
+        return self.time_of_day + _DAY * round((near - self.time_of_day) / _DAY)
+
     def sample(self, near: float) -> Sample:
-        """Returns the epoch on the day that puts it closest to a time, which is how midnight is passed."""
-        time = self.time_of_day + _DAY * round((near - self.time_of_day) / _DAY)
-        return Sample(time, self.values, self.variances, self.covariances)
+        return Sample(self.time(near), self.values, self.variances, self.covariances)
 
 
 class Nmea(Reader):
@@ -65,32 +69,33 @@ class Nmea(Reader):
     def samples(self, log: LogFile) -> Iterator[Sample]:
         require_extra(log.path, "NMEA logs", "pynmea2", "formats")
         undated: list[_Epoch] = []
-        time: float | None = None
+        expected: float | None = None
         for epoch in _epochs(log):
             if epoch.rank is None:  # its date is not used either, as a receiver that has just started guesses it
                 log.skip("epoch(s) without a fix")
-            elif (near := time if epoch.date is None else epoch.date) is None:
+            elif (near := expected if epoch.date is None else epoch.date) is None:
                 undated.append(epoch)
             else:
                 sample = epoch.sample(near)
-                time = sample.time
-                yield from reversed(list(_in_turn(reversed(undated), time)))
+                expected = sample.time + _AHEAD
+                yield from reversed(list(_in_turn(reversed(undated), sample.time, -_AHEAD)))
                 yield sample
                 undated.clear()
         if undated:
             log.remark("has no date, which RMC or ZDA would give, so its times count from midnight of its first day")
-            yield from _in_turn(undated, undated[0].time_of_day)
+            yield from _in_turn(undated, undated[0].time_of_day, _AHEAD)
 
 
-def _in_turn(epochs: Iterable[_Epoch], time: float) -> Iterator[Sample]:
-    """Dates each epoch by the one before it, and the first by this time."""
+def _in_turn(epochs: Iterable[_Epoch], time: float, step: float) -> Iterator[Sample]:
+    """Dates each epoch by the one before it, and the first by this time. A negative step goes back through the log."""
     for epoch in epochs:
-        yield (sample := epoch.sample(time))
+        yield (sample := epoch.sample(time + step))
         time = sample.time
 
 
 def _epochs(log: LogFile) -> Iterator[_Epoch]:
     epochs: dict[float, _Epoch] = {}
+    sent: float | None = None
     for sentence in _sentences(log):
         try:
             if not (written := _text(sentence, "timestamp")):
@@ -100,17 +105,26 @@ def _epochs(log: LogFile) -> Iterator[_Epoch]:
                 raise ValueError("no time of day")
             time = 3600 * int(stamp[1]) + 60 * int(stamp[2]) + float(stamp[3])
             if sentence.sentence_type == "ZDA":  # its time is that of sending, so it belongs to no epoch
-                date = _midnight(sentence.datestamp) + time if _text(sentence, "year") else None
-                latest = next(reversed(epochs.values()), None)
-                if latest and latest.rank and latest.date is None:
-                    latest.date = date
+                sent = _midnight(sentence.datestamp) + time if _text(sentence, "year") else None
                 continue
-            _add(sentence, epochs.setdefault(time, _Epoch(time)), log)
+            if time not in epochs:
+                epochs[time] = _Epoch(time)
+                _date_nearer(list(epochs.values())[-2:], sent)
+                sent = None
+            _add(sentence, epochs[time], log)
         except (ValueError, TypeError, AttributeError):
             log.skip("sentence(s) with a bad field")
         if len(epochs) > _OPEN_EPOCHS:
             yield epochs.pop(next(iter(epochs)))
+    _date_nearer(list(epochs.values())[-1:], sent)
     yield from epochs.values()
+
+
+def _date_nearer(neighbours: Sequence[_Epoch], sent: float | None) -> None:
+    """Gives a ZDA's date to the nearer of the epochs around it. The receiver may have been off since the other."""
+    if neighbours and sent is not None:
+        epoch = min(neighbours, key=lambda each: abs(each.time(sent) - sent))
+        epoch.date = sent if epoch.date is None else epoch.date
 
 
 def _sentences(log: LogFile) -> Iterator[Any]:
@@ -146,6 +160,8 @@ def _add(sentence: Any, epoch: _Epoch, log: LogFile) -> None:
     if epoch.rank is None or rank < epoch.rank:
         if sentence.lat_dir not in ("N", "S") or sentence.lon_dir not in ("E", "W"):
             raise ValueError("no hemisphere")
+        if abs(sentence.latitude) > 90 or abs(sentence.longitude) > 180:
+            raise ValueError("not on the earth")
         height = _height(sentence, log) if kind in ("GGA", "GNS") else None
         epoch.values |= dict(zip(FIX, (sentence.latitude, sentence.longitude, height), strict=True))
         epoch.rank = rank

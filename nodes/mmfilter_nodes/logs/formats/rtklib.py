@@ -95,7 +95,7 @@ class _Layout:
         time, numbers = self._time(*cells[:2]), [math.nan, math.nan, *map(float, cells[2 : self._width])]
         if not all(map(math.isfinite, [time, *numbers[2 : self._quality]])):
             raise ValueError("not finite")
-        if int(cells[self._quality]) <= 0:
+        if not numbers[self._quality] > 0:
             log.skip("epoch(s) without a fix")
             return None
         place = _position(numbers[2 : self._quality], cells[2:])
@@ -106,6 +106,8 @@ class _Layout:
     def _time(self, day: str, time: str) -> float:
         if "/" in day or "-" in day:
             year, month, date = map(int, re.split("[/-]", day))
+            if year < 100:  # GPS began in 1980
+                year += 2000 if year < 80 else 1900
             hours, minutes, seconds = time.split(":")
             minute = datetime.datetime(year, month, date, int(hours), int(minutes), tzinfo=datetime.timezone.utc)
             shown = minute.timestamp() + float(seconds)

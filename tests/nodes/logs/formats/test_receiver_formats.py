@@ -143,6 +143,33 @@ def test_one_nmea_date_serves_both_sides_of_midnight(dated, kind):
     assert stamps(nmea(*bodies)) == [utc("2024-01-01T00:00:00") + step for step in (-2, -1, 0, 1)]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_zda_dates_its_own_side_of_a_pause(order):
+    times = [("120000", 1), ("120001", 1), ("090000", 3), ("090001", 3)]
+    pairs = [[f"GPZDA,{time},0{day},03,2024,00,00", gga(time)][::order] for time, day in times]
+    expected = [utc(f"2024-03-0{day}T{time[:2]}:00:{time[4:]}") for time, day in times]
+    assert stamps(nmea(*(body for pair in pairs for body in pair))) == expected
+    assert stamps(nmea(*pairs[0], gga("120001"))) == expected[:2]
+
+
+def test_nmea_time_goes_forwards_over_a_night():
+    evening, morning = utc("2024-03-01T18:00:00"), utc("2024-03-02T08:00:00")
+    assert stamps(nmea(gga("180000"), gga("080000"))) == [18 * 3600, 32 * 3600]
+    assert stamps(nmea(rmc("180000", "010324"), gga("080000"))) == [evening, morning]
+    assert stamps(nmea(gga("180000"), rmc("080000", "020324"))) == [evening, morning]
+    assert stamps(nmea(gga("180000"), gga("175959"))) == [18 * 3600, 18 * 3600 - 1]
+
+
+def test_a_position_that_is_not_on_the_earth_is_skipped_and_counted():
+    for log, reason in [
+        (gpx([point(NOON, "NaN"), point(NOON, 95), point(NOON)]), "2 track point(s) that are not on the earth"),
+        (nmea(gga("120000", "9930.000"), gga("120001")), "1 sentence(s) with a bad field"),
+    ]:
+        found, skipped = read(log)
+        assert len(found["gps"]) == 1
+        assert reason in skipped
+
+
 def test_nmea_without_a_date_or_checksums_counts_from_midnight(caplog):
     assert stamps("".join(f"${gga(time, geoid='')}\n" for time in ("235959.5", "000000.5"))) == [86399.5, 86400.5]
     assert "has no date" in caplog.text
@@ -176,6 +203,7 @@ def test_a_table_that_keeps_sentences_in_a_column_stays_a_table(row):
         ("GPST", "2017/01/01 00:00:18.000", "2017-01-01T00:00:00"),
         ("GPST", "1024 0.000", "1999-08-21T23:59:47"),
         ("UTC", "2024/03/01 12:00:00.000", "2024-03-01T12:00:00"),
+        ("UTC", "24/03/01 12:00:00.000", "2024-03-01T12:00:00"),
         ("JST", "2024/03/01 08:00:00.000", "2024-02-29T23:00:00"),
     ],
 )
@@ -206,6 +234,10 @@ def test_each_rtklib_frame_gives_the_same_fix_and_covariance(frame):
     assert found["gps"][0].values == pytest.approx(place, abs=1e-6)
     assert np.allclose(found["gps"][0].covariance, covariance, atol=1e-6)
     assert [*found["doppler"][0].values, *found["doppler"][0].variances] == pytest.approx([2, 1, 0.25, 0.25])
+
+
+def test_rtklib_takes_a_quality_written_with_decimals():
+    assert len(fixes(POS_HEADER + pos_row("2303 1", quality="1.0000") + pos_row("2303 2", quality="0.0000"))) == 1
 
 
 def test_rtklib_reads_a_backward_solution_forwards_and_counts_bad_rows():
