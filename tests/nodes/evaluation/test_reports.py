@@ -188,6 +188,12 @@ def test_an_error_that_only_the_truth_shows_is_explained_and_no_stated_bias_is_a
     assert ("add a `bias` to sensor s" in verdict.advice, "raise the `sd`" in verdict.advice) == (not bias, bool(bias))
 
 
+def test_a_lag_from_too_large_a_scale_is_not_blamed_on_the_model_or_a_bias(gather):
+    verdict = judge(gather(WALK % (0.04, 20), "truth.csv"))  # exact readings, so any scale is too large
+    assert "correlated" in verdict.findings[0].text
+    assert re.fullmatch(r"The noise's scale of sensor s looks too large.*`mmfilter fit`\.", verdict.advice)
+
+
 def test_a_diagnosis_comes_first_and_no_other_sensor_is_blamed(gather):
     Path("burst.csv").write_text("t,x\n" + "".join(f"{t},{10 * (t >= 170)}\n" for t in range(200)))
     data = gather(WALK % (1e-6, 0.1), "burst.csv")

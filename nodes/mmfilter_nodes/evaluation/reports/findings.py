@@ -122,12 +122,17 @@ def innovations(data: ReportData) -> Iterator[Finding]:
         yield Finding(level, f"Readings stray farther from the predictions than the settings expect: {names}.", FIT)
     if names := _named(data, lambda each: abs(each.correlation) > CORRELATED, lambda each: f"{each.correlation:.2f}"):
         # Errors that persist suggest a bias or a lag. Errors that alternate only mean that the filter overreacts.
-        drifting = [sensor for (sensor, _), each in judged_channels(data).items() if each.correlation > CORRELATED]
-        advice = (
-            f"The model may lag behind the motion, which more process noise cures. {_allow_for_bias(data, drifting)}"
-        )
+        drifting = {key: each for key, each in judged_channels(data).items() if each.correlation > CORRELATED}
+        sensors = list(dict.fromkeys(sensor for sensor, _ in drifting))
+        if not drifting:
+            advice = FIT
+        elif all(each.spread < NARROW for each in drifting.values()):
+            advice = f"The noise's scale of sensor {listed(sensors)} looks too large, which makes the track lag. {FIT}"
+        else:
+            advice = "The model may lag behind the motion, which more process noise cures. "
+            advice += _allow_for_bias(data, sensors)
         text = f"Prediction errors are correlated from one reading to the next: {names}."
-        yield Finding(Level.DOUBT, text, advice if drifting else FIT)
+        yield Finding(Level.DOUBT, text, advice)
 
 
 def small_innovations(data: ReportData) -> Iterator[Finding]:
