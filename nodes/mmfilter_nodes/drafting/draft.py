@@ -85,7 +85,7 @@ def _survey(logs: Sequence[Path], time_column: str | None) -> Survey:
         found.add_sensors(survey, anchors)
     if anchors and not survey.of_kind(Kind.RANGES):
         survey.left_out.append("The anchors: no table has ranges to them, under the columns anchor and range.")
-    for found in tables if not survey.candidates else ():
+    for found in tables if not (survey.candidates or survey.left_out) else ():
         found.add_others(survey)
     for found in tables:
         found.note_unused(survey)

@@ -74,7 +74,9 @@ class TableSurvey:
             gyro.rescale("yaw_rate", math.copysign(1.0, up[axis]))
 
     def add_others(self, survey: Survey) -> None:
-        """Takes each column of numbers for a quantity of its own."""
+        """Takes each column of numbers for a quantity of its own, unless the table is of an IMU, wheels or anchors."""
+        if any(each and each.role in {"id", *_REASONS} - {"z", "range"} for each in self._meanings):
+            return
         preview = self.table.preview()
         numeric = [
             i for i in self._free if 2 * sum(bool(NUMBER.fullmatch(row[i].strip())) for row in preview) > len(preview)

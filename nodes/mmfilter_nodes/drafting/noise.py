@@ -12,6 +12,7 @@ only the straights.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mmfilter import Array
 
@@ -20,7 +21,9 @@ _BRISK, _BRISK_SQUARE, _MEDIAN_SQUARE = 0.9, 2.706, 0.455
 """A quantile, and the square of a standard normal variable at that quantile and at the median."""
 _MOTION_SHOWS = 4
 """Motion outweighs noise where the residuals' variance is this many times that among the nearest neighbours."""
-_SECOND = 1.0
+_BRISKEST, _SECOND = 0.99, 1.0
+_OUTAGE = 20
+"""In usual intervals."""
 
 
 class _Spread(NamedTuple):
@@ -56,8 +59,14 @@ def acceleration_density(times: Array, positions: Array) -> float | None:
 
 
 def walk_density(times: Array, values: Array) -> float | None:
-    """Returns the density of a random walk that changes as much as the series does in a brisk second."""
+    """Returns the density of a random walk that changes as much as the series does in its briskest seconds.
+
+    A vehicle may cruise for minutes between manoeuvres, so this takes a higher quantile, once spikes are removed.
+    """
     times, values = _distinct(times, values)
+    if len(times) < 2 * LEAST_READINGS:
+        return None
+    times, values = times[2:-2], np.median(sliding_window_view(values, 5), axis=1)
     later = np.searchsorted(times, times + _SECOND)
     rows = np.flatnonzero(later < len(times))
     if len(rows) < LEAST_READINGS:
@@ -65,8 +74,31 @@ def walk_density(times: Array, values: Array) -> float | None:
     squares, spans = (values[later[rows]] - values[rows]) ** 2, times[later[rows]] - times[rows]
     if not (rates := (squares / spans)[squares > 0]).size:
         return None
-    brisk = float(np.quantile(rates, _BRISK)) / _BRISK_SQUARE
-    return max(brisk - 2 * (scatter(times, values) or 0.0) ** 2 / float(np.median(spans)), brisk / 10)
+    return float(np.quantile(rates, _BRISKEST)) / _BRISK_SQUARE
+
+
+def outage_density(times: Array, positions: Array) -> float:
+    """Returns the least q with which the first reading after each outage is within two deviations of its prediction."""
+    times, positions = _distinct(times, positions)
+    steps, densities = np.diff(times), [0.0]
+    for last in np.flatnonzero(steps > _OUTAGE * np.median(steps)).tolist() if len(steps) else ():
+        if last:
+            before, after = slice(max(last - 4, 0), last + 1), slice(last + 1, last + 4)
+            velocity = np.median(np.diff(positions[before]) / np.diff(times[before]))
+            error = np.median(positions[after] - positions[last] - velocity * (times[after] - times[last]))
+            densities.append(float(3 * (error / 2) ** 2 / steps[last] ** 3))
+    return max(densities)
+
+
+def scatter_beside(times: Array, positions: Array, velocity: tuple[Array, Array]) -> float:
+    """Returns the deviation by which positions jitter about the path that a velocity gives, in their rougher parts."""
+    times, positions = _distinct(times, positions)
+    if len(times) < LEAST_READINGS or not len(velocity[0]):
+        return 0.0
+    steps, speeds = np.diff(times), np.interp(times, *velocity, np.nan, np.nan)
+    errors = np.diff(positions) - steps * (speeds[1:] + speeds[:-1]) / 2
+    errors = errors[np.isfinite(errors) & (steps <= min(3 * np.median(steps), 2 * _SECOND))]
+    return float(np.sqrt(np.quantile(errors**2, _BRISK) / _BRISK_SQUARE / 2)) if len(errors) else 0.0
 
 
 def deviation(errors: Array) -> float:

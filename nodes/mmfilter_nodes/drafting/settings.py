@@ -7,15 +7,26 @@ import numpy as np
 
 from mmfilter import Array
 from mmfilter_nodes.drafting.conventions import settle_conventions
-from mmfilter_nodes.drafting.noise import LEAST_READINGS, acceleration_density, deviation, scatter, walk_density
+from mmfilter_nodes.drafting.noise import (
+    LEAST_READINGS,
+    acceleration_density,
+    deviation,
+    outage_density,
+    scatter,
+    scatter_beside,
+    walk_density,
+)
 from mmfilter_nodes.drafting.survey import Candidate, Kind, Survey
 
 _PLACES = (Kind.FIX, Kind.POSITION, Kind.RANGES)
 _LEAST_SCALES = {"vx": 0.05, "vy": 0.05, "speed": 0.01, "yaw_rate": 0.005, "heading": 0.02}
 _LEAST_SHARE = 0.02
-"""Rates come smoothed, so their scatter flatters them. They are trusted to this share of their size at best."""
+"""Rates come smoothed, so they scatter by less than they err. They are trusted to this share of their size at best."""
+_LEAST_RANGE_SHARE = 0.01
+"""The same for ranges, whose errors depend on the place more than on the moment."""
 _RECEIVER_SCALE, _RECEIVER_BIAS, _BIAS_SECONDS = 0.5, 3.0, 120
 """In metres, for a receiver that states no accuracy."""
+_GAIN_DOUBT = 0.05
 _MISMATCH = 3
 """A stated accuracy and the scatter disagree if one is this many times the other."""
 _SLOW_SECONDS = 30
@@ -81,6 +92,9 @@ def model_settings(survey: Survey, is_vehicle: bool) -> Section:
         survey.guesses.append("The body moves the way it faces, as on wheels, and its sensors sit at its centre.")
     else:
         noise = measured("acceleration_noise", accelerations, 1.0)
+        outages = [outage_density(each.times, column) for each in places for column in each.values.T]
+        # A body that was carried away during an outage should not loosen the whole track without limit.
+        noise = rounded(min(max([noise, *outages]), 10 * noise))
         model = {"type": "constant_velocity", "axes": ["x", "y"], "acceleration_noise": noise}
     keys: dict[str, Any] = {"model": model}
     if not places and not others:
@@ -117,11 +131,13 @@ def set_noise(survey: Survey, sensor: Candidate) -> None:
     sensor.set("noise", noise | ({"joint": True} if is_joint else {}), comment)
     if sensor.kind is not Kind.COMPASS and (sensor.units != 1).any():
         sensor.set("gain", {"mean": _one_or_each(sensor.units, 6)}, "what it reads for one metre or radian")
+    if sensor.kind is Kind.WHEELS and survey.of_kind(*_PLACES):
+        doubts = [rounded(_GAIN_DOUBT * abs(sensor.units[0])), 0][: len(sensor.states)]
+        sensor.set("gain", sensor.keys.get("gain", {}) | {"sd": doubts}, "guessed: the speed may be 5% off")
     if sensor.kind in (Kind.FIX, Kind.POSITION):
         _set_lasting_error(survey, sensor, stated, float(scatters[0]))
-    if sensor.kind is Kind.RANGES and any(len(place) > 2 for place in sensor.keys["anchors"].values()):
-        sensor.set("height", 0, "guessed: set it to the tag's height")
-        survey.guesses.append(f"The tag of sensor {sensor.name} is at the height 0.")
+    if sensor.kind is Kind.RANGES:
+        _set_ranging_errors(survey, sensor)
 
 
 def rounded(number: float, digits: int = 2) -> float:
@@ -130,7 +146,14 @@ def rounded(number: float, digits: int = 2) -> float:
 
 def _least_scales(survey: Survey, sensor: Candidate, scatters: Array) -> Array:
     if sensor.kind is Kind.FIX and sensor.stated is None:
-        return np.array([_RECEIVER_SCALE])
+        jitters = [
+            scatter_beside(*sensor.channel(axis), each.channel(f"v{axis}"))
+            for each in survey.of_kind(Kind.VELOCITY)
+            for axis in "xy"
+        ]
+        return np.array([max([_RECEIVER_SCALE, *jitters])])
+    if sensor.kind is Kind.RANGES:
+        return np.array([_LEAST_RANGE_SHARE * (float(np.nanmedian(np.abs(sensor.values))) or 1.0)])
     if sensor.kind in (*_PLACES, Kind.OTHER):
         return np.where(scatters > 0, 0.0, 1.0)
     least = []
@@ -146,7 +169,7 @@ def _least_scales(survey: Survey, sensor: Candidate, scatters: Array) -> Array:
 
 
 def _set_lasting_error(survey: Survey, sensor: Candidate, stated: Array | None, scattered: float) -> None:
-    """A receiver's error changes slowly. Without a bias, the filter would average it away in its covariance only."""
+    """A receiver's error changes slowly. Without a bias, the covariance would shrink as if it averaged out."""
     if stated is not None and stated.mean() > _MISMATCH * scattered > 0:
         size, why = float(stated.mean()), "it scatters far less than its stated accuracy"
     elif sensor.stated is None and sensor.kind is Kind.FIX:
@@ -156,6 +179,17 @@ def _set_lasting_error(survey: Survey, sensor: Candidate, stated: Array | None, 
     bias = {"sd": rounded(size * abs(sensor.units[0])), "correlation_time": _BIAS_SECONDS}
     sensor.set("bias", bias, "guessed: the error that lasts")
     survey.guesses.append(f"Sensor {sensor.name} is about {rounded(size):g} m off for minutes at a time, as {why}.")
+
+
+def _set_ranging_errors(survey: Survey, sensor: Candidate) -> None:
+    """Radios read long or short. That can be learnt if there are more anchors than coordinates, and they are apart."""
+    places, unit = np.array([*sensor.keys["anchors"].values()]), float(sensor.units[0])
+    if len(places) > 2 and np.ptp(places, axis=0).max() > np.nanmedian(sensor.values):
+        gain = ({} if unit == 1 else {"mean": rounded(unit, 6)}) | {"sd": rounded(_GAIN_DOUBT * unit), "shared": True}
+        sensor.set("gain", gain, "guessed: all ranges may be off by the same factor")
+    if places.shape[1] > 2:
+        sensor.set("height", 0, "guessed: set it to the tag's height")
+        survey.guesses.append(f"The tag of sensor {sensor.name} is at the height 0.")
 
 
 def _ignore_stated_accuracy(sensor: Candidate) -> None:
