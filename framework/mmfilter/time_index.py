@@ -4,6 +4,7 @@ pandas is imported only once the data shows that it is installed.
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from mmfilter.errors import MeasurementError
 
 _Array = NDArray[np.float64]
-_TIME_NAME = re.compile(r"t|time|stamp|time_?stamp|date_?time|date|seconds|secs?", re.I)
+_TIME_NAME = re.compile(r"t|time|stamp|time_?stamp|date_?time|seconds|secs?", re.I)
 _UNIT_AT_END = re.compile(r"(.*?)[ _]*[ _(\[](s|secs?|seconds|ms|us|ns)[)\]]?", re.I)
 _TICKS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _LATEST_SECONDS = 1e11
@@ -53,17 +54,14 @@ def is_dated(values: Any) -> bool:
     return getattr(dtype, "kind", None) in ("M", "m") or str(dtype).startswith("period")
 
 
-def _time_column(frame: Any) -> Any:
-    """Returns the label of a frame's first column with a usual name for time, or None."""
-    return next((label for label in getattr(frame, "columns", ()) if _is_named_for_time(label)), None)
-
-
-def time_index(data: Any, what: str) -> tuple[TimeIndex, Any] | None:
+def time_index(data: Any, what: str, values: Collection[str]) -> tuple[TimeIndex, Any] | None:
     """Finds the stamps of a frame or series. Returns them with the data, less a column that held them, or else None.
 
-    Whole numbers are stamps only under a name for time, since pandas numbers the rows of any data.
+    Whole numbers are stamps only under a name for time, since pandas numbers the rows of any data. `values` names
+    the columns that are known to hold something else, as `T` may be a temperature.
     """
-    index, column = data.index, _time_column(data)
+    named = (label for label in getattr(data, "columns", ()) if _is_named_for_time(label) and label not in values)
+    index, column = data.index, next(named, None)
     if is_dated(index) or (_is_named_for_time(index.name) and index.nlevels == 1):
         return _as_time_index(index, f"{what}, its index"), data
     if column is not None:

@@ -74,6 +74,13 @@ def test_given_times_and_a_stepwise_model_do_not_use_the_index():
     assert_array_equal(driven.means, estimator.filter(YS[:, 0], controls=YS[:, 1]).means)
 
 
+def test_a_channel_is_not_taken_for_the_time_and_c_is_read_from_its_columns():
+    gauge = {"type": "linear", "C": [[1]], "channels": ["T"], "C_columns": ["c"], "noise": NOISE}
+    estimator = Estimator(model={"type": "random_walk", "states": ["x"], "process_noise": 1}, sensors={"gauge": gauge})
+    track = estimator.filter(pd.DataFrame({"T": YS[:, 0], "c": YS[:, 1]}, TIMES))
+    assert_array_equal(track.means, estimator.filter(YS[:, 0], TIMES, C=YS[:, 1]).means)
+
+
 def test_a_delayed_reading_is_labelled_with_the_time_at_which_it_was_taken():
     index = plane(gps=GPS | {"delay": 0.25}).filter(fixes(DATES.as_unit("s"))).to_dataframe().index
     assert list(index) == list(DATES - pd.Timedelta("250ms"))

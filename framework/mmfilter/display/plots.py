@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 
 from mmfilter.arrays import Array
 from mmfilter.display.tables import printable
@@ -43,6 +44,8 @@ def draw_over_time(axes: Axes, names: Sequence[str], times: Any, means: Array, d
     lines = axes.plot(times, means)
     for line, mean, half in zip(lines, means.T, _BAND_RADIUS * deviations.T, strict=True):
         axes.fill_between(times, mean - half, mean + half, color=line.get_color(), alpha=0.2, linewidth=0)
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator(), times.tz))  # type: ignore[no-untyped-call]
     axes.legend(lines, [_label(each) for each in names])
     axes.set_xlabel(_label(str(name)))
 

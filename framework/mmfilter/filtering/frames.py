@@ -58,7 +58,7 @@ def truth_by_row(truth: Any, config: EstimatorConfig, source: Source | None, sta
         frame = truth.to_frame() if truth.ndim == 1 else truth
         truth = _true_states(frame, config)
         is_by_row = config.stepwise or (source and frame.index.equals(source.index.labels))
-        if not is_by_row and (found := time_index(frame, "truth")):
+        if not is_by_row and (found := time_index(frame, "truth", config.states)):
             times = np.asarray(found[0].seconds)
             return {name: _interpolated(times, each, stamps, name in config.angles) for name, each in truth.items()}
     if source and isinstance(truth, Mapping):
@@ -79,7 +79,8 @@ def _with_times(log: Log, config: EstimatorConfig) -> tuple[TimeIndex, Log]:
         return TimeIndex(data.index) if is_dated(data.index) else TimeIndex(pandas.Index(stamps, name="t"), stamps), log
     if config.stepwise:
         return TimeIndex(data.index), log._replace(times=np.arange(len(data)))
-    if not (found := time_index(data, "ys")):
+    values = [each for name, sensor in config.sensors.items() for each in sensor.columns or config.channels(name)]
+    if not (found := time_index(data, "ys", values)):
         raise MeasurementError(
             "time: the model needs a stamp in seconds. Give `times`, or give the data an index of dates, durations or "
             "floats, or an index or a column named t, time or timestamp"
@@ -140,8 +141,9 @@ class _Frame:
             log = log._replace(
                 variances=gathered({name: self._variances(name) for name in used}), covariances=covariances
             )
-        if log.matrices is None and used and (flat := self._read(self._config.sensors[used[0]].C_columns)) is not None:
-            log = log._replace(matrices=flat[rows].reshape(len(rows), len(self._names[used[0]][-1]), -1))
+        for name in used if log.matrices is None else ():
+            if (flat := self._read(self._config.sensors[name].C_columns)) is not None:
+                log = log._replace(matrices=flat[rows].reshape(len(rows), len(self._names[name][-1]), -1))
         if log.controls is None and self._labels.keys() & set(self._config.controls):
             given = (self._read([name]) for name in self._config.controls)
             columns = [np.full((len(self._frame), 1), np.nan) if each is None else each for each in given]

@@ -37,7 +37,7 @@ class Meaning(NamedTuple):
     size: float | None
     """The size of its unit in SI units, if it states one."""
     noise: str = ""
-    """`sd_columns` or `variance_columns`, if it holds the accuracy of such a reading. The role is "" for a whole fix."""
+    """`sd_columns` or `variance_columns`, if it holds the accuracy of a reading. The role is "" for a whole fix."""
 
 
 def meaning_of(name: str, unit: str) -> Meaning | None:

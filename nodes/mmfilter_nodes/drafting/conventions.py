@@ -57,7 +57,8 @@ def settle_conventions(survey: Survey) -> bool:
     for each in survey.of_kind(Kind.WHEELS, Kind.GYRO):
         if "yaw_rate" in each.states:
             _settle_turns(survey, each, chords)
-    return any([_settle_compass(survey, each, chords) for each in survey.of_kind(Kind.COMPASS)])
+    verdicts = [_settle_compass(survey, each, chords) for each in survey.of_kind(Kind.COMPASS)]
+    return any(verdicts)
 
 
 def _chords(positions: Candidate | None) -> Chords:

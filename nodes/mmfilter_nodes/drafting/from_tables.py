@@ -160,5 +160,6 @@ class TableSurvey:
         return np.array([[self.table.number(row, index) for index in columns] for row in self._each_row()], dtype=float)
 
     def _each_row(self) -> Iterator[list[str]]:
-        for self.table.line, row in self._rows:  # so that an error names the line
+        for line, row in self._rows:
+            self.table.line = line  # so that an error names the line
             yield row

@@ -10,6 +10,7 @@ import pymap3d
 import pytest
 from typer.testing import CliRunner
 
+from bag_writing import message, write_messages
 from mmfilter import read_yaml
 from mmfilter_nodes.commands.app import app
 from mmfilter_nodes.drafting.draft import draft_estimator
@@ -144,6 +145,20 @@ def test_a_spreadsheets_table_with_a_row_of_units(encoding):
     assert all(words in Path("e.yaml").read_text("utf-8") for words in ("--time-column Zeit", "Höhe: not recognised"))
     run_logs(Path("e.yaml"), ["log.csv"], output=Path("out.csv"), time_column="Zeit")
     assert error_of(pd.read_csv("out.csv")) < 0.5
+
+
+def test_a_bag_with_an_imu_that_stands_on_end():
+    messages = []
+    for row, stamp in enumerate(T[:300] + 1):
+        spin = {"angular_velocity__x": -YAW_RATE[row], "linear_acceleration__x": -9.8}
+        twist = {"twist__linear__x": SPEED[row], "twist__angular__z": 1.3 * YAW_RATE[row]}  # the wheels skid
+        place = {"pose__position__x": FIXES["x"][row], "pose__position__y": FIXES["y"][row]}
+        messages += [("/imu", message("Imu", stamp, **spin)), ("/pose", message("PoseStamped", stamp, **place))]
+        messages += [(topic, message("TwistStamped", stamp, **twist)) for topic in ("/wheels", "/cmd_vel")]
+    sensors = draft(write_messages("drive.mcap", messages))["sensors"]
+    assert [each["ros"]["topic"] for each in sensors.values()] == ["/pose", "/wheels", "/imu"]
+    assert "gain" not in sensors["gyro"]
+    assert error_of(run_as_told().eval("t = t - 1")) < 0.5
 
 
 def test_names_stay_text():
