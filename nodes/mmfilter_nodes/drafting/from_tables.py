@@ -74,7 +74,9 @@ class TableSurvey:
             gyro.rescale("yaw_rate", math.copysign(1.0, up[axis]))
 
     def add_others(self, survey: Survey) -> None:
-        """Takes each column of numbers for a quantity of its own."""
+        """Takes each column of numbers for a quantity of its own, unless the table is of an IMU, wheels or anchors."""
+        if any(each and each.role in {"id", *_REASONS} - {"z", "range"} for each in self._meanings):
+            return
         preview = self.table.preview()
         numeric = [
             i for i in self._free if 2 * sum(bool(NUMBER.fullmatch(row[i].strip())) for row in preview) > len(preview)
@@ -158,5 +160,6 @@ class TableSurvey:
         return np.array([[self.table.number(row, index) for index in columns] for row in self._each_row()], dtype=float)
 
     def _each_row(self) -> Iterator[list[str]]:
-        for self.table.line, row in self._rows:  # so that an error names the line
+        for line, row in self._rows:
+            self.table.line = line  # so that an error names the line
             yield row
