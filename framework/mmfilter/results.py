@@ -296,7 +296,7 @@ class Track:
         names = plane or ([states] if isinstance(states, str) else self.states if states is None else states)
         for name in (name for name in names if name not in self.states):
             raise MMFilterError(f"states: {unknown_name('state', name, self.states)}")
-        axes, own = ax or plots.new_axes(), [self.states.index(name) for name in names]
+        axes, own = ax or plots.new_axes(), np.array([self.states.index(name) for name in names], dtype=np.intp)
         rows = np.flatnonzero(self.fused)[np.argsort(self.times[self.fused], kind="stable")]
         means, covariances = self.means[np.ix_(rows, own)], self.covariances[np.ix_(rows, own, own)]
         if plane:

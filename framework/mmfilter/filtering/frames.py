@@ -129,7 +129,8 @@ class _Frame:
             for name, table in tables.items():
                 if table is not None:
                     own = np.broadcast_to(sensors == name, len(rows))
-                    whole[(own, *map(slice, table.shape[1:]))] = table[rows[own]]
+                    place: tuple[Any, ...] = (own, *map(slice, table.shape[1:]))
+                    whole[place] = table[rows[own]]
             return whole
 
         values = gathered({name: self._values(name) for name in used})

@@ -62,7 +62,7 @@ class Readings:
     @property
     def index(self) -> TimeIndex | None:
         """Each reading's label in the pandas data that it came from."""
-        return self.source and self.source.index.take(self.source.rows)
+        return self.source.index.take(self.source.rows) if self.source else None
 
     def ranks(self) -> NDArray[np.int64]:
         """Returns the number that orders rows with equal stamps, as `Reading.rank` does."""
