@@ -65,10 +65,12 @@ def test_dates_may_be_a_column_or_an_argument():
 def test_given_times_and_a_stepwise_model_do_not_use_the_index():
     assert_array_equal(plane().filter(fixes(DATES), 2 * TIMES).means, plane().filter(YS, 2 * TIMES).means)
     model = {"type": "linear", "states": ["x"], "A": [[1]], "Q": 1, "B": [[1]], "controls": ["u"]}
-    estimator = Estimator(model=model, sensors={"gauge": {"type": "direct", "states": ["x"], "noise": NOISE}})
+    gauge = {"type": "direct", "states": ["x"], "noise": NOISE, "delay": 0.5}
+    estimator = Estimator(model=model, sensors={"gauge": gauge})
     series = pd.Series(YS[:, 0], DATES[:1].repeat(40))
     track = estimator.filter(series)
     assert_array_equal(track.means, estimator.filter(YS[:, 0]).means)
+    assert_array_equal(track.times, np.arange(40))
     pd.testing.assert_index_equal(track.to_dataframe().index, series.index)
     driven = estimator.filter(pd.DataFrame({"u": YS[:, 1], "x": YS[:, 0]}))
     assert_array_equal(driven.means, estimator.filter(YS[:, 0], controls=YS[:, 1]).means)

@@ -84,7 +84,8 @@ class Intake:
         if not is_pandas(ys):
             return self._plain_readings(*log)
         log, source = unpack(log, self._config, dict(zip(self._config.sensors, self._value_names, strict=True)))
-        return dataclasses.replace(self._plain_readings(*log), source=source)
+        keeps_time = np.ones(len(source.rows), dtype=np.bool_) if times is None and self.is_stepwise else None
+        return dataclasses.replace(self._plain_readings(*log), keeps_time=keeps_time, source=source)
 
     def truth(self, given: Any, raw: Readings) -> Any:
         """Returns the `truth` of `fit` with a value for each of the raw readings, if either came from pandas."""
