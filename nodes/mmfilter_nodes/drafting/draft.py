@@ -73,12 +73,11 @@ def _survey(logs: Sequence[Path], time_column: str | None) -> Survey:
                 table = Table(path, log.file)
                 is_named = time_column and (len(logs) == 1 or table.find(time_column) is not None)
                 found = TableSurvey(table, time_column if is_named else None)
-                if places := found.anchors():
-                    anchors |= places
-                elif found.time is None:
-                    raise table.no_time_column("Name it with --time-column.")
-                else:
+                anchors |= (places := found.take_anchors())
+                if found.time is not None:
                     tables.append(found)
+                elif not places:
+                    raise table.no_time_column("Name it with --time-column.")
             else:
                 survey.left_out.append(f"{path}: a {name} does not say what its values mean.")
     for found in tables:

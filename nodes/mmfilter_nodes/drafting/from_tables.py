@@ -47,14 +47,19 @@ class TableSurvey:
         self._rows = [(table.line, row) for row in itertools.islice(table.rows(self.time), MAX_READINGS)]
         self._times = [table.seconds(row, self.time) for row in self._each_row()] if self.time is not None else []
 
-    def anchors(self) -> Anchors | None:
-        """Returns the places that the table lists, if it has names and coordinates, and no time."""
+    def take_anchors(self) -> Anchors:
+        """Returns the named places in a table without time, or in a log of ranges that repeats them in each row."""
         columns = self._find(("id", "x", "y", "z")) or self._find(("id", "x", "y"))
-        if self.time is not None or not columns:
-            return None
+        if not columns or (self.time is not None and not self._find(("range",))):
+            return {}
         places = self._numbers(columns[1:]) * self._sizes(columns[1:])
-        named = zip(self._ids(columns[0]), places.tolist(), strict=True)
-        return {name: place for name, place in named if name and math.isfinite(sum(place))}
+        rows = zip(self._ids(columns[0]), places.tolist(), strict=True)
+        named = [(name, place) for name, place in rows if name and math.isfinite(sum(place))]
+        anchors = dict(named)
+        if any(place != anchors[name] for name, place in named):
+            return {}
+        self._free = [index for index in self._free if index not in columns[1:]]
+        return anchors
 
     def add_sensors(self, survey: Survey, anchors: Anchors) -> None:
         self._add_ranges(survey, anchors)

@@ -125,8 +125,10 @@ def test_ranges_need_a_table_of_anchors():
     with pytest.raises(FileError, match="ranges need their anchors' places"):
         draft(log)
     pd.DataFrame(places, columns=["x", "y"]).to_csv("anchors.csv", index_label="anchor")
-    draft(log, "anchors.csv")
+    settings = draft(log, "anchors.csv")
     assert error_of(run_as_told()) < 1.5
+    pd.read_csv(log).assign(x=places[ids, 0], y=places[ids, 1]).to_csv(log, index=False)
+    assert draft(log) == settings
 
 
 @pytest.mark.parametrize("rows", [1, 3, 9])
