@@ -11,12 +11,10 @@ from mmfilter.arrays import Array
 from mmfilter.config.estimator_config import EstimatorConfig
 from mmfilter.errors import MeasurementError, listed, unknown_name
 from mmfilter.filtering.arguments import as_numbers, as_stamps, as_table, by_labels
+from mmfilter.filtering.interpolation import interpolated
 from mmfilter.filtering.readings import Source
 from mmfilter.labels import Spellings
 from mmfilter.time_index import TimeIndex, is_dated, is_pandas, time_index
-
-_LONGEST_GAP = 5
-"""In usual intervals. A truth is not interpolated across a longer gap."""
 
 
 class Log(NamedTuple):
@@ -60,7 +58,7 @@ def truth_by_row(truth: Any, config: EstimatorConfig, source: Source | None, sta
         is_by_row = config.stepwise or (source and frame.index.equals(source.index.labels))
         if not is_by_row and (found := time_index(frame, "truth", config.states)):
             times = np.asarray(found[0].seconds)
-            return {name: _interpolated(times, each, stamps, name in config.angles) for name, each in truth.items()}
+            return {name: interpolated(times, each, stamps, name in config.angles) for name, each in truth.items()}
     if source and isinstance(truth, Mapping):
         length = len(source.index.labels)
         return {name: _take(each, source.rows, length, f"truth of {name}") for name, each in truth.items()}
@@ -221,16 +219,3 @@ def _true_states(frame: Any, config: EstimatorConfig) -> dict[str, Array]:
     if not found:
         raise MeasurementError(f"truth: expected columns among {listed(config.states)}, got {listed([*labels])}")
     return {state: as_numbers(frame[label], f"truth of {state}") for state, label in found.items()}
-
-
-def _interpolated(times: Array, values: Array, stamps: Array, is_angle: bool) -> Array:
-    is_known = np.isfinite(values)
-    times, firsts = np.unique(times[is_known], return_index=True)
-    if len(times) < 2:
-        return np.full(len(stamps), np.nan)
-    gaps, known = np.diff(times), values[is_known][firsts]
-    before = np.clip(np.searchsorted(times, stamps) - 1, 0, len(gaps) - 1)
-    is_covered = (gaps[before] <= _LONGEST_GAP * np.median(gaps)) | np.isin(stamps, times)
-    return np.where(
-        is_covered, np.interp(stamps, times, np.unwrap(known) if is_angle else known, np.nan, np.nan), np.nan
-    )

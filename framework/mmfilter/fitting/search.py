@@ -42,8 +42,8 @@ def fit(
     mapping for an array of times. `fixed` names what to leave alone: a key such as `sensors.gps.noise.dof`, its start
     such as `model`, or its end such as `dof` or `delay`.
     """
-    config = estimator.config
-    raw = Intake(config).raw_readings(ys, times, sensor, variances, covariances, C, controls)
+    config, intake = estimator.config, Intake(estimator.config)
+    raw = intake.raw_readings(ys, times, sensor, variances, covariances, C, controls)
     if np.count_nonzero(np.isfinite(raw.values).any(axis=1)) < LEAST_ROWS:
         raise MeasurementError(f"ys: expected at least {LEAST_ROWS} measurements to fit to")
     order = raw.sorting_order()
@@ -54,9 +54,8 @@ def fit(
     if truth is None:
         found = fit_by_likelihood(trials, tunables, delays)
     else:
-        found = fit_to_truth(
-            trials, tunables, delays, Truth(Intake(config).truth(truth, raw), config, trials.raw.times, order)
-        )
+        known = Truth(intake.truth(truth, raw), config, trials.raw.times, order)
+        found = fit_to_truth(trials, tunables, delays, known)
     for warning in found.warnings:
         logger.warning("%s", warning)
     return found

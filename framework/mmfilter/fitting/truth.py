@@ -13,6 +13,7 @@ from mmfilter.arrays import Array, wrapped
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, unknown_name
 from mmfilter.filtering.arguments import as_table
+from mmfilter.filtering.interpolation import interpolated
 from mmfilter.fitting.trials import Trials
 from mmfilter.solvers import codes
 
@@ -22,8 +23,6 @@ LEVEL = 0.95
 """The share of true states that an honest covariance has inside its ellipse."""
 _BLOCKS, _HELD_OUT_EVERY = 12, 4
 """The log is cut into blocks and every fourth is held out, so that both parts see all of its conditions."""
-_LONGEST_GAP = 5
-"""In usual intervals. The truth is not interpolated across a longer gap."""
 _SINGULAR = 1e-10
 
 
@@ -68,17 +67,9 @@ class Truth:
         return self._last[1]
 
     def _interpolated(self, times: Array) -> Array:
-        table = np.where((times == self._stamps)[:, None], self._table, np.nan)
-        for column, values, is_angle in zip(table.T, self._table.T, self._is_angle, strict=True):
-            is_known = ~np.isnan(values)
-            stamps, firsts = np.unique(self._stamps[is_known], return_index=True)
-            if len(stamps) > 1:
-                gaps, known = np.diff(stamps), values[is_known][firsts]
-                before = np.clip(np.searchsorted(stamps, times) - 1, 0, len(gaps) - 1)
-                is_covered = (gaps[before] <= _LONGEST_GAP * _usual_interval(gaps)) | np.isin(times, stamps)
-                rows = is_covered & (times != self._stamps)
-                column[rows] = np.interp(times[rows], stamps, np.unwrap(known) if is_angle else known, np.nan, np.nan)
-        return table
+        columns = zip(self._table.T, self._is_angle, strict=True)
+        moved = np.column_stack([interpolated(self._stamps, values, times, is_angle) for values, is_angle in columns])
+        return np.where((times == self._stamps)[:, None], self._table, moved)
 
     def scores(
         self, trials: Trials, config: EstimatorConfig, parts: Sequence[NDArray[np.bool_]], *, exact: bool = False
@@ -127,12 +118,6 @@ def _whiten(errors: Array, covariances: Array) -> tuple[Array, Array, NDArray[np
 def _thresholds(size: int) -> Array:
     """Returns the squared distance of the ellipse for each rank up to `size`."""
     return np.asarray(special.chdtri(np.maximum(1, np.arange(size + 1)), 1 - LEVEL))
-
-
-def _usual_interval(gaps: Array) -> float:
-    """Returns the gaps' lower quartile by their share of the time, as the median may lie within a burst of readings."""
-    ordered = np.sort(gaps)
-    return float(ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)])
 
 
 def _as_table(truth: object, states: Sequence[str], length: int) -> Array:
