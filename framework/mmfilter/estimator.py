@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from mmfilter.config.estimator_config import EstimatorConfig, system_of
 from mmfilter.errors import MeasurementError, ReentryError
-from mmfilter.filtering.arguments import as_time, as_vector
+from mmfilter.filtering.arguments import as_time, as_vector, refuse_newest_first
 from mmfilter.filtering.intake import Intake
 from mmfilter.filtering.readings import Reading
 from mmfilter.labels import in_order
@@ -211,6 +211,8 @@ class Estimator:
         from mmfilter.filtering.counters import warn_of_silent_channels
 
         readings = self._intake.readings(ys, times, sensor, variances, covariances, C, controls)
+        if times is None and readings.source:
+            refuse_newest_first(readings.times)
         batch = filter_log(self._engine, readings)
         warn_of_silent_channels(self._engine.system, readings)
         return as_track(self._engine, batch, origin_of(self._engine.record, self._engine.layout), readings)

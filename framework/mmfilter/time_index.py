@@ -3,9 +3,11 @@
 pandas is imported only once the data shows that it is installed.
 """
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
 from typing import Any
 
 import numpy as np
@@ -96,6 +98,17 @@ def as_seconds(dated: Any) -> _Array:
     whole = dated.astype(f"{dated.dtype.kind}8[s]")
     seconds = whole.astype(np.int64) + (dated - whole) / np.timedelta64(1, "s")
     return np.asarray(seconds, dtype=np.float64)
+
+
+def one_as_seconds(dated: Any) -> float:
+    """As `as_seconds`, for one date or duration of Python, NumPy or pandas."""
+    if hasattr(dated, "to_numpy"):
+        dated = dated.to_numpy()
+    elif isinstance(dated, datetime):
+        dated = np.datetime64(dated.astimezone(timezone.utc).replace(tzinfo=None) if dated.tzinfo else dated)
+    elif isinstance(dated, timedelta):
+        dated = np.timedelta64(dated)
+    return math.nan if np.isnat(dated) else float(as_seconds(np.array([dated]))[0])
 
 
 def without_periods(index: Any) -> Any:

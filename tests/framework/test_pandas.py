@@ -170,3 +170,26 @@ def test_names_stay_text_wherever_they_are_shown():
 def test_results_load_neither_pandas_nor_matplotlib():
     program = "import sys, mmfilter.estimator; sys.exit('pandas' in sys.modules or 'matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def _walk():
+    meter = {"type": "direct", "states": ["a", "b"], "noise": {"type": "gaussian", "scale": 1}}
+    return Estimator(model={"type": "random_walk", "states": ["a", "b"], "process_noise": 1}, sensors={"meter": meter})
+
+
+def test_a_frame_with_its_newest_row_first_is_smoothed_but_not_filtered():
+    frame = pd.DataFrame({"a": np.arange(9.0), "b": 1.0}, index=pd.date_range("2026-01-01", periods=9, freq="min"))
+    with pytest.raises(MeasurementError, match="sort_index"):
+        _walk().filter(frame.iloc[::-1])
+    np.testing.assert_allclose(_walk().smooth(frame.iloc[::-1]).means[::-1], _walk().smooth(frame).means)
+
+
+def test_a_step_takes_a_date_or_a_duration_and_one_variance_for_all_channels():
+    date = pd.Timestamp("1970-01-01 01:00:02.5", tz="Europe/Berlin")
+    span = pd.Timedelta(seconds=2.5)
+    for time in (date, date.to_pydatetime(), date.to_numpy(), span, span.to_pytimedelta(), span.to_numpy()):
+        estimate = _walk().step([1, 2], time, covariance=100)
+        assert estimate.time == 2.5
+        np.testing.assert_allclose(estimate.covariance, 50 * np.eye(2), atol=1e-12)
+    with pytest.raises(MeasurementError, match="time: expected a finite"):
+        _walk().step([1, 2], pd.NaT)

@@ -41,9 +41,14 @@ def draw_over_time(axes: Axes, names: Sequence[str], times: Any, means: Array, d
     name = getattr(times, "name", None) or "t"
     if times.dtype.kind == "m":  # Matplotlib would show durations as a count of their smallest unit
         times, name = times.total_seconds(), f"{name} (s)"
-    lines = axes.plot(times, means)
+    earlier, lines = axes.get_ylim() if axes.lines else (np.inf, -np.inf), axes.plot(times, means)
     for line, mean, half in zip(lines, means.T, _BAND_RADIUS * deviations.T, strict=True):
         axes.fill_between(times, mean - half, mean + half, color=line.get_color(), alpha=0.2, linewidth=0)
+    if len(means):  # the first bands are as wide as the prior, and would squash the rest
+        usual = np.minimum(deviations, np.quantile(deviations, 0.9, axis=0)) * _BAND_RADIUS
+        low, high = (means - usual).min(), (means + usual).max()
+        if margin := 0.05 * (high - low):
+            axes.set_ylim(min(low - margin, earlier[0]), max(high + margin, earlier[1]))
     if times.dtype.kind == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator(), times.tz))  # type: ignore[no-untyped-call]
     axes.legend(lines, [_label(each) for each in names])

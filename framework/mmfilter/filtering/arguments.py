@@ -4,6 +4,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Mapping
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from mmfilter.arrays import Array
 from mmfilter.errors import MeasurementError, listed, unknown_name
 from mmfilter.labels import Spellings, in_order, select_columns
-from mmfilter.time_index import as_seconds, is_dated
+from mmfilter.time_index import as_seconds, is_dated, one_as_seconds
 
 
 def as_numbers(given: Any, what: str) -> Array:
@@ -116,7 +117,16 @@ def as_stamps(given: Any, length: int) -> Array:
     return stamps
 
 
+def refuse_newest_first(stamps: Array) -> None:
+    """A filter takes rows as they arrive, and would see a restarted clock again and again in these."""
+    steps = np.sign(np.diff(stamps))
+    if steps.sum() < -0.5 * np.count_nonzero(steps):
+        raise MeasurementError("ys: expected the oldest row first; sort the data by time, as with .sort_index()")
+
+
 def as_time(given: Any) -> float:
+    if isinstance(given, (datetime, timedelta, np.datetime64, np.timedelta64)):
+        given = one_as_seconds(given)
     array = as_numbers(given, "time")
     if array.size != 1 or not np.isfinite(array).all() or isinstance(given, (bool, np.bool_)):
         raise MeasurementError(f"time: expected a finite number of seconds, got {reprlib.repr(given)}")

@@ -16,8 +16,10 @@ _ASYMMETRY = 1e-5
 
 
 def as_covariance(given: Any, names: Spellings, what: str) -> Array:
-    """Returns one reading's matrix, (m, m). A frame is read by its labels."""
+    """Returns one reading's matrix, (m, m). A frame is read by its labels, and a number is each channel's variance."""
     size, matrix = len(names[-1]), as_numbers(in_order(given, names, names, what), what)
+    if matrix.ndim == 0:
+        return np.diag(np.full(size, matrix))
     if matrix.shape != (size, size) and not size == matrix.size == 1:
         raise MeasurementError(f"{what}: expected a matrix of the shape ({size}, {size}), got {matrix.shape}")
     return matrix.reshape(size, size)

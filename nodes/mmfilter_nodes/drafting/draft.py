@@ -58,6 +58,9 @@ def draft_estimator(logs: Sequence[Path], *, output: Path | None, force: bool, t
     sensors = [f"  sensor {each.name}: {describe(each)}" for each in survey.candidates]
     title = f"Wrote {output}, with the model {section.keys['model']['type']}"
     print_lines(title, *sensors, *remarks(survey), f"Next: {command}", file=sys.stdout)
+    if survey.of_kind(Kind.FIX):
+        hint = "The estimates are in metres. For latitude and longitude too, add: -o track.csv --geodetic"
+        print_lines(hint, file=sys.stdout)
 
 
 def _survey(logs: Sequence[Path], time_column: str | None) -> Survey:

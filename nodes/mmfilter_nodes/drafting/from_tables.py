@@ -40,7 +40,7 @@ class TableSurvey:
     """Looks through one table. It keeps track of the columns that no sensor has taken."""
 
     def __init__(self, table: Table, time_column: str | None) -> None:
-        self.table, self.time = table, table.time_column(time_column)
+        self.table, self.time = table, table.time_column(time_column, is_needed=True)
         self._names = [decodings(name)[:2][-1] for name in table.names]  # in a legacy code page, any spelling matches
         self._meanings = [meaning_of(*each) for each in zip(self._names, table.units, strict=True)]
         self._free = [index for index, name in enumerate(table.names) if name and index != self.time]

@@ -48,7 +48,7 @@ class Truth:
             indices = {state: match.column for state, match in matches.items()}
             self.columns = {state: table.names[index] for state, index in indices.items()}
             time = table.find(time_column) if time_column else None
-            time = table.time_column(None) if time is None else time
+            time = table.time_column(None, is_needed=not config.stepwise) if time is None else time
             if time is None and not config.stepwise:
                 raise table.no_time_column("Name it with --time-column.")
             times, values = array("d"), {state: array("d") for state in indices}

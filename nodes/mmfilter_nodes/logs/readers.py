@@ -87,7 +87,7 @@ class TableReader:
         self.inputs += [None] if self._delayed and self.controls else []
         self._unknown_ids: set[str] = set()
         self._skipped = 0
-        self._time = table.time_column(time_column)
+        self._time = table.time_column(time_column, is_needed=not config.stepwise)
         if self._time is None and not config.stepwise:
             raise table.no_time_column("Name it with --time-column, or the player's time_column.")
         self._history = config.history

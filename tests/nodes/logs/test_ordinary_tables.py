@@ -99,3 +99,19 @@ def test_dates_with_dots_have_the_day_first(read, caplog):
 def test_unclear_times_are_refused_with_the_cause(read, cells, words):
     with pytest.raises(FileError, match=re.escape(words)):
         read("t,x\n" + "".join(f"{cell},1\n" for cell in cells))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "logged_at,x\n2025-03-25 23:59:59,1\n2025-03-26 00:00:00.5,2\n",
+        "Date,Time,x\n25/03/2025,23:59:59,1\n26/03/2025,00:00:00.5,2\n",
+        "Time,x,day\n11:59:59 PM,1,2025-03-25\n12:00:00.5 AM,2,2025-03-26\n",
+    ],
+)
+def test_dates_are_found_under_any_name_and_joined_with_a_time_of_day(text, tmp_path):
+    (path := tmp_path / "log.csv").write_text(text)
+    with open_log(path) as file:
+        table = Table(path, file)
+        time = table.time_column(None, is_needed=True)
+        assert [table.seconds(row, time) for row in table.rows(time)] == [1742947199.0, 1742947200.5]

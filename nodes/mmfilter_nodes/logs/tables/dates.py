@@ -31,6 +31,15 @@ def date_parts(cell: str) -> _Parts | None:
     return next((match.groupdict("") for form in _FORMS if (match := form.fullmatch(cell))), None)
 
 
+def is_day(cell: str) -> bool:
+    """Tells whether a cell is a date without a time of day."""
+    return (parts := date_parts(cell)) is not None and not parts["hour"]
+
+
+def is_time_of_day(cell: str) -> bool:
+    return re.fullmatch(_TIME, f" {cell.strip()}", re.I) is not None
+
+
 class DateParser:
     """Parses the dates of one column. It reads `column` only as far as it must to tell the day from the month."""
 

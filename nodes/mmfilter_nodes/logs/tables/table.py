@@ -8,13 +8,14 @@ import io
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from mmfilter import unknown_name
 from mmfilter_nodes.console import logger
 from mmfilter_nodes.errors import FileError
 from mmfilter_nodes.logs.tables.cells import BadCell, NumberParser, is_blank, is_cut
+from mmfilter_nodes.logs.tables.dates import date_parts, is_day, is_time_of_day
 from mmfilter_nodes.logs.tables.headers import SEARCHED_LINES, find_header
 from mmfilter_nodes.logs.tables.text import decoded, decodings, normalise_name, other_format, printable
 from mmfilter_nodes.logs.tables.time_column import TIME_COLUMNS, TIME_NAMES, TimeParser
@@ -70,6 +71,7 @@ class Table:
             raise FileError(f"{path}: has a header but no rows")
         self._numbers = NumberParser(header.delimiter, itertools.chain.from_iterable(self.preview()))
         self._time_parsers: dict[int, TimeParser] = {}
+        self._date_columns: dict[int, int] = {}
 
     @contextlib.contextmanager
     def again(self) -> Iterator[Table]:
@@ -102,13 +104,25 @@ class Table:
             raise FileError(f"{self.path}: line {self._header_line} (the header): {problem}. {advice}".strip())
         return index
 
-    def time_column(self, name: str | None) -> int | None:
-        """Returns the index of the named column, or without a name, of the first with a usual name for time."""
+    def time_column(self, name: str | None, *, is_needed: bool = False) -> int | None:
+        """Returns the index of the named column, or without a name, of the first with a usual name for time.
+
+        If there is none and one `is_needed`, the only column of changing dates will do.
+        """
         if name is not None:
             return self.column(name)
         # In the output of `rostopic echo -p`, %time is when a message arrived, so prefer the stamp of its measurement.
         usual = ("field.header.stamp", "field.stamp", *TIME_COLUMNS) if "%time" in self.names else TIME_COLUMNS
-        return next((index for each in usual if (index := self.find(each)) is not None), None)
+        found = next((index for each in usual if (index := self.find(each)) is not None), None)
+        if found is None and is_needed:
+            found = self._only_column(lambda cells: len(set(cells)) > 1 and all(map(date_parts, cells)))
+        return found
+
+    def _only_column(self, fits: Callable[[list[str]], bool]) -> int | None:
+        """Returns the index of the one column whose first cells fit, if there is just one. Blank cells are left out."""
+        columns = ([row[i].strip() for row in self.preview() if not is_blank(row[i])] for i in range(len(self.names)))
+        found = [index for index, cells in enumerate(columns) if cells and fits(cells)]
+        return found[0] if len(found) == 1 else None
 
     def no_time_column(self, advice: str) -> FileError:
         return FileError(
@@ -160,7 +174,8 @@ class Table:
 
     def seconds(self, row: Sequence[str], index: int) -> float:
         """Returns the time in a cell, in seconds."""
-        parser, cell = self._time_parsers.get(index) or self._make_time_parser(index), row[index]
+        parser = self._time_parsers.get(index) or self._make_time_parser(index)
+        cell = self._time_cell(row, index) if self._date_columns else row[index]
         if parser.is_plain and "_" not in cell:
             try:
                 if math.isfinite(value := float(cell)):
@@ -174,7 +189,7 @@ class Table:
 
     def nanoseconds(self, row: Sequence[str], index: int) -> int | None:
         """Returns the exact time in a cell that `seconds` has read, if it has more digits than a float may hold."""
-        return self._time_parsers[index].nanoseconds(row[index])
+        return self._time_parsers[index].nanoseconds(self._time_cell(row, index))
 
     def error(self, problem: str, index: int | None = None) -> FileError:
         """Returns an error that names the current line, and the column if an index is given."""
@@ -182,12 +197,20 @@ class Table:
         return FileError(f"{self.path}: line {self.line}{column}: {problem}")
 
     def _make_time_parser(self, index: int) -> TimeParser:
-        first_cells = [row[index] for row in self.preview()]
+        if any(is_time_of_day(row[index]) for row in self.preview()):
+            dates = self._only_column(lambda cells: all(map(is_day, cells)))
+            self._date_columns |= {} if dates is None else {index: dates}
+        first_cells = [self._time_cell(row, index) for row in self.preview()]
         parser = TimeParser(self.names[index], self.units[index], first_cells, self._cells_of(index), self._numbers)
         self._time_parsers[index] = parser
         if parser.remark:
             self._warn(f"{self.path}: column {self.names[index]!r}: {parser.remark}")
         return parser
+
+    def _time_cell(self, row: Sequence[str], index: int) -> str:
+        """Returns a time cell, after its date if that stands in a column of its own."""
+        dates = self._date_columns.get(index)
+        return row[index] if dates is None else f"{row[dates].strip()} {row[index].strip()}"
 
     def _every_row(self) -> Iterator[list[str]]:
         for line, row in self._previewed:
@@ -197,10 +220,10 @@ class Table:
 
     def _cells_of(self, index: int) -> Iterator[str]:
         """Yields a column's cells without consuming any row. Of a pipe, only the first ones can be had."""
-        yield from (row[index] for row in self.preview())
+        yield from (self._time_cell(row, index) for row in self.preview())
         if len(self._previewed) == _PREVIEW_ROWS and self.path.is_file():
             with self.again() as copy:
-                yield from (row[index] for row in copy.rows())
+                yield from (self._time_cell(row, index) for row in copy.rows())
 
     def _checked_rows(self) -> Iterator[list[str]]:
         """Yields the data rows, checking their width. It skips filler, units, and a last line that was cut off."""
