@@ -204,7 +204,7 @@ def test_mistakes_are_refused_before_anything_starts(batch, words, message):
 
 def test_a_missing_dask_names_the_extra(batch, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(MMFilterError, match=r"mmfilter\[cluster\]"):
+    with pytest.raises(MMFilterError, match=r'pip install "\.\[cluster\]"'):
         batch("mon/log.csv", "--scheduler", "tcp://127.0.0.1:0")
 
 
