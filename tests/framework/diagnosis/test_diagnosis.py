@@ -38,6 +38,7 @@ def test_a_mistake_is_put_down_to_its_sensor_and_cured(name):
     assert found.cure.get("delay", 5) == pytest.approx(5, abs=0.25)
 
 
+@pytest.mark.slow
 def test_an_antenna_off_centre_is_not_taken_for_a_clock_offset():
     precise = {"noise": {"type": "student_t", "scale": 0.5}}
     (found,) = diagnose(Estimator(**settings(WITH_COMPASS, gps=precise)), *drive(1, WITH_COMPASS, antenna=4.0).log)

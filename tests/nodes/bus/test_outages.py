@@ -89,6 +89,7 @@ def old_publisher(bus):
     return peer
 
 
+@pytest.mark.slow
 def test_a_cut_link_is_noticed_and_leaves_nothing_stale_but_the_busy_and_the_silent_stay(
     start, launch_file, client, bus, relay, tmp_path
 ):

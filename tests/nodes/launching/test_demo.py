@@ -21,6 +21,7 @@ def check_results(output, folder, solver):
     assert all(abs(math.hypot(float(row["x"]), float(row["y"])) - 100) <= 0.1 + 1e-6 for row in rows)
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_built_wheel(command, shipped, tmp_path):
     site = tmp_path / "site"
     python = [sys.executable, "-m"]

@@ -21,9 +21,11 @@ launch:
 """)
     output = command("launch", "chain.yaml")
     losses, got = reported(output), int(re.search(r"got (\d+)", output)[1])
-    assert losses["mortal"] == (92, 400)
-    assert got + losses.get("tally", (0,))[0] == 308
-    assert re.search(r"\[mortal\] +lost 92\n", output)
+    # The source may have been held back when the node died. The respawned node then gets the rest.
+    lost, sent = losses["mortal"]
+    assert 1 <= lost <= 400 - 308
+    assert got + losses.get("tally", (0,))[0] + lost == sent == 400
+    assert re.search(rf"\[mortal\] +lost {lost}\n", output)
 
 
 def test_what_dies_with_a_node_that_fails_the_launch_is_counted(command, launch_file):

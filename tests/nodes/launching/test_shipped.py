@@ -46,6 +46,7 @@ def test_quaternion(command, tmp_path):
 
 
 @pytest.mark.parametrize("name", UWB)
+@pytest.mark.slow
 def test_uwb_through_run_through_a_launch_and_shuffled(name, command, data, shipped, tmp_path, capsys):
     config, logs = UWB[name]
 

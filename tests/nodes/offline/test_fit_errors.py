@@ -94,6 +94,7 @@ def test_the_lag_of_the_uwb_ranges(tune, data, shipped):
     assert error < 0.385
 
 
+@pytest.mark.slow
 def test_the_gnss_drive_against_its_truth(tune, data, shipped):
     log, truth = data / "gnss_nagoya" / "measurements.csv", data / "gnss_nagoya" / "truth.csv"
     _, printed, _, coverage = tune(read_yaml(shipped / "gnss_velocity.yaml"), [log], truth)
