@@ -83,6 +83,8 @@ class _ExactStamps:
     def __init__(self, config: EstimatorConfig) -> None:
         self._delays = input_delays(config)
         self._newest = Measurement(math.nan, ())
+        self.has_newest = False
+        """Whether the newest measurement had a `stamp_ns`, which a late one's estimate must then get."""
 
     def label(self, bodies: list[Body], behind: Sequence[tuple[str | None, Measurement]]) -> None:
         """Labels the messages of all the estimates that `fuse` returned, given the measurements behind them."""
@@ -91,6 +93,7 @@ class _ExactStamps:
             # A late measurement matches nothing, as its estimate has the time of the newest one.
             if unmatched and unmatched[0].stamp == body["stamp"]:
                 self._newest = unmatched.pop(0)
+                self.has_newest = self._newest.stamp_ns is not None
             if self._newest.stamp_ns is not None and self._newest.stamp == body["stamp"]:
                 body["stamp_ns"] = self._newest.stamp_ns
 
@@ -134,7 +137,9 @@ class Tracker:
             self.health.observe(body["sensor"], body["weights"], estimate)
             bodies.append(body)
         self._given[sensor] += 1
-        if behind := self._set_aside.behind(every, sensor, measurement):
+        if len(bodies) == len(every) == 1 and measurement.stamp_ns is None and not self._exact_stamps.has_newest:
+            self._estimated[sensor] += 1  # the usual case, which needs none of the matching below
+        elif behind := self._set_aside.behind(every, sensor, measurement):
             self._exact_stamps.label(every, behind)
             for body, (name, _) in zip(every, behind, strict=False):
                 (self._waited if body["status"] == "waiting" else self._estimated)[name] += 1

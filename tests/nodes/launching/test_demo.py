@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 
 def modules(package):
     return {path.relative_to(package) for path in package.rglob("*.py")}

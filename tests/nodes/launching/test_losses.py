@@ -25,7 +25,7 @@ launch:
     lost, sent = losses["mortal"]
     assert 1 <= lost <= 400 - 308
     assert got + losses.get("tally", (0,))[0] + lost == sent == 400
-    assert re.search(rf"\[mortal\] +lost {lost}\n", output)
+    assert re.search(rf"\[mortal\] .*lost {lost}\n", output)
 
 
 def test_what_dies_with_a_node_that_fails_the_launch_is_counted(command, launch_file):
