@@ -80,9 +80,8 @@ def _root(
 
 
 # `--help` lists the commands in this order.
-for command in (launch, init, run, fit, check, plugins, bus, keys, reset, set_state, batch, diagnostics):
+for command in (launch, init, run, fit, check, plugins, bus, keys, reset, set_state, batch, diagnostics, sample):
     app.command()(command)
-app.command()(sample)
 app.add_typer(topic_app, name="topic")
 
 

@@ -83,8 +83,11 @@ class _ExactStamps:
     def __init__(self, config: EstimatorConfig) -> None:
         self._delays = input_delays(config)
         self._newest = Measurement(math.nan, ())
-        self.has_newest = False
+
+    @property
+    def has_newest(self) -> bool:
         """Whether the newest measurement had a `stamp_ns`, which a late one's estimate must then get."""
+        return self._newest.stamp_ns is not None
 
     def label(self, bodies: list[Body], behind: Sequence[tuple[str | None, Measurement]]) -> None:
         """Labels the messages of all the estimates that `fuse` returned, given the measurements behind them."""
@@ -93,8 +96,7 @@ class _ExactStamps:
             # A late measurement matches nothing, as its estimate has the time of the newest one.
             if unmatched and unmatched[0].stamp == body["stamp"]:
                 self._newest = unmatched.pop(0)
-                self.has_newest = self._newest.stamp_ns is not None
-            if self._newest.stamp_ns is not None and self._newest.stamp == body["stamp"]:
+            if self.has_newest and self._newest.stamp == body["stamp"]:
                 body["stamp_ns"] = self._newest.stamp_ns
 
 
